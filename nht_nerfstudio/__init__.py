@@ -1,0 +1,1 @@
+"""Neural Harmonic Textures for nerfstudio."""

@@ -1,0 +1,17 @@
+"""The error for mistakes that the user can mend."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """A mistake in a file, flag or argument. The message names it, the cause and the remedy."""
+
+
+@contextmanager
+def exit_on_input_error() -> Iterator[None]:
+    """For commands: end with the message alone and a non-zero status, with no traceback."""
+    try:
+        yield
+    except InputError as error:
+        raise SystemExit(f"Error: {error}") from None

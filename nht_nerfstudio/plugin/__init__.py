@@ -1,0 +1,1 @@
+"""All that nerfstudio calls. config.yml names these modules, so their paths never change."""
