@@ -1,0 +1,1 @@
+"""Reading captures: their layouts, photos, masks and units."""
