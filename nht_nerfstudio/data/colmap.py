@@ -1,6 +1,6 @@
 """Captures in COLMAP's layout."""
 
-from pathlib import Path, PurePosixPath
+from pathlib import Path, PurePosixPath, PureWindowsPath
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from nht_nerfstudio.data.poses import MAX_COORDINATE, carry_points, checked_pose
 from nht_nerfstudio.errors import InputError
 
 _MODEL_FOLDERS = ("sparse/0", "sparse", "colmap/sparse/0", "colmap/sparse", ".")
-_PHOTO_FOLDERS = ("images", "images_2", "images_4", "images_8", "input", ".")
+_PHOTO_FOLDERS = ("images", "images_2", "images_4", "images_8", ".")
 
 
 def find_model(root: Path) -> Path | None:
@@ -120,4 +120,6 @@ def _mask(masks: Folder, name: str) -> Path | None:
     """The mask of a.jpg is a.jpg.png, a.jpg or a.png, or the like in another format."""
     if not masks.root.is_dir():
         return None
+    if (path := PureWindowsPath(name)).anchor or ".." in path.parts:  # Such a name leads out of the masks folder.
+        name = path.name
     return masks.find(name, IMAGE_SUFFIXES) or masks.find(name.rpartition(".")[0] or name, IMAGE_SUFFIXES)

@@ -56,17 +56,17 @@ def read_images(path: Path) -> list[ImageRecord]:
     """The posed images of an images.txt or images.bin."""
     images = []
     if path.suffix == ".txt":
-        after_pose = False
+        pose_line = 0
         for number, line in _lines(path):
             # Empty observation lines get lost in editing, so a line's content tells its kind, not its position.
-            if after_pose and _is_observations(line):
-                after_pose = False
+            if pose_line and _is_observations(line, follows_pose=number == pose_line + 1):
+                pose_line = 0
                 continue
             with _parsing(path, number, line, "IMAGE_ID QW QX QY QZ TX TY TZ CAMERA_ID NAME"):
                 image_id, qw, qx, qy, qz, tx, ty, tz, camera_id, name = line.split(maxsplit=9)
                 int(image_id)
                 images.append(ImageRecord(name, int(camera_id), tuple(map(float, (qw, qx, qy, qz, tx, ty, tz)))))
-            after_pose = True
+            pose_line = number
         return images
     with _binary(path) as file:
         for _ in range(file.count(min_bytes=73)):
@@ -100,9 +100,11 @@ def _lines(path: Path) -> Iterator[tuple[int, str]]:
             yield number, line
 
 
-def _is_observations(line: str) -> bool:
-    """Whether the line is triples of X Y POINT3D_ID."""
+def _is_observations(line: str, follows_pose: bool) -> bool:
+    """Whether the line is triples of X Y POINT3D_ID. After a gap, one that starts like a pose line is not."""
     words = line.split()
+    if not follows_pose and words[0].isdigit():
+        return False
     return len(words) % 3 == 0 and words[-1].removeprefix("-").removesuffix(".0").isdigit()
 
 

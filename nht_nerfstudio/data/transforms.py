@@ -18,8 +18,13 @@ from nht_nerfstudio.data.poses import checked_pose
 from nht_nerfstudio.errors import InputError
 
 _SPLITS = ("train", "val", "test")
-# instant-ngp marks its lenses by the presence of a key.
-_MODEL_FLAGS = {"is_fisheye": "OPENCV_FISHEYE", "latlong": "EQUIRECTANGULAR", "equirectangular": "EQUAL_AREA_PANORAMA"}
+# instant-ngp marks its lenses with flags.
+_MODEL_FLAGS = {
+    "is_fisheye": "OPENCV_FISHEYE",
+    "latlong": "LATLONG",
+    "equirectangular": "instant-ngp equirectangular",
+    "orthographic": "instant-ngp orthographic",
+}
 
 Fields = dict[str, Any]
 
@@ -106,6 +111,8 @@ def _intrinsics(where: str, shared: Fields, frame: Fields, photo: Path) -> Intri
         width, height = _number(where, "w", fields["w"]), _number(where, "h", fields["h"])
     else:
         width, height = plain_size(photo)
+    if model == "LATLONG":  # Always the whole sphere, whatever focal length stands beside it.
+        return make_intrinsics(where, "EQUIRECTANGULAR", width, height, {})
     values = {key: _number(where, key, fields[key]) for key in ("cx", "cy", *DISTORTION_TERMS) if key in fields}
     if "distortion_params" in fields:
         terms, listed = term_order(model), fields["distortion_params"]

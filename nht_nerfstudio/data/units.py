@@ -7,7 +7,7 @@ import numpy as np
 # Cameras that spread over less than this share of their distance to the seed points count as one viewpoint.
 _MIN_BASELINE = 0.01
 # A mean up-vector shorter than this has cancelled out, as in a survey flown to and fro looking straight down.
-_MIN_UP_AGREEMENT = 0.1
+_MIN_UP_AGREEMENT = 0.5
 _MEDIAN_STEPS = 100
 
 
@@ -26,8 +26,10 @@ def scene_frame(camera_to_worlds: np.ndarray, points: np.ndarray | None = None) 
     """The normalisation for cameras [N, 3, 4] with OpenGL axes and seed points [P, 3]."""
     poses = np.asarray(camera_to_worlds, dtype=np.float64)
     up, backward = poses[:, :3, 1].mean(axis=0), poses[:, :3, 2].mean(axis=0)
-    if np.linalg.norm(up) < _MIN_UP_AGREEMENT:
-        up = backward if np.linalg.norm(backward) >= _MIN_UP_AGREEMENT else poses[0, :3, 1]
+    if np.linalg.norm(up) < _MIN_UP_AGREEMENT < np.linalg.norm(backward):
+        up = backward
+    elif np.linalg.norm(up) < 1e-6:
+        up = poses[0, :3, 1]
     rotation = _rotation_onto_z(up / np.linalg.norm(up))
     if points is None or len(points) == 0:
         centre = _focus(poses)
