@@ -57,6 +57,8 @@ def read_colmap(root: Path, model: Path) -> Capture:
         notes.append(f"{model.parent} holds several models. Only {model} is read, with {len(photos)} photos.")
     points_file = _part(model, "points3D")
     points, colors = read_points(points_file) if points_file else (None, None)
+    if points is None or not len(points):
+        notes.append(f"{model} gives no seed points: its points3D file is missing or empty.")
     return Capture("colmap", tuple(photos), points, colors, notes=tuple(notes))
 
 

@@ -5,7 +5,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path, PureWindowsPath
 
 from nht_nerfstudio.errors import InputError
@@ -57,6 +57,8 @@ class Folder:
     def find(self, name: str, suffixes: tuple[str, ...] = ()) -> Path | None:
         """The file of that name, as it is or with one of the suffixes added."""
         name = name.replace("\\", "/")
+        with suppress(UnicodeError):  # File names are UTF-8 on disk even where the locale is not.
+            name = os.fsdecode(name.encode("utf-8", errors="surrogateescape"))
         spellings = [name]
         if name.startswith("/") or PureWindowsPath(name).drive:
             parts = name.split("/")

@@ -119,13 +119,17 @@ def _intrinsics(where: str, shared: Fields, frame: Fields, photo: Path) -> Intri
         if not isinstance(listed, list) or len(listed) != len(terms):
             raise InputError(f"{where}: distortion_params does not suit {model}. List {', '.join(terms)}.")
         values |= {term: _number(where, term, value) for term, value in zip(terms, listed, strict=True)}
-    own = _focal(where, frame, "x", width), _focal(where, frame, "y", height)
-    common = _focal(where, shared, "x", width), _focal(where, shared, "y", height)
-    fx, fy = own if own != (None, None) else common
-    if (focal := fx if fx is not None else fy) is not None:
-        values |= {"fx": focal, "fy": focal if fy is None else fy}
+    own_x, own_y = _focal(where, frame, "x", width), _focal(where, frame, "y", height)
+    shared_x, shared_y = _focal(where, shared, "x", width), _focal(where, shared, "y", height)
+    fx = shared_x if own_x is None else own_x
+    # A frame that replaces the file's x focal length replaces its y one too.
+    fy = shared_y if own_y is None and None in (own_x, shared_x) else own_y
+    if fx is None and "fl_y" not in fields:  # A vertical field of view may stand alone.
+        fx = fy
+    if fx is not None:
+        values |= {"fx": fx, "fy": fx if fy is None else fy}
     elif model != "EQUIRECTANGULAR":
-        raise InputError(f'{where} has no focal length. Add "fl_x" in pixels or "camera_angle_x" in radians.')
+        raise InputError(f'{where} has no focal length in x. Add "fl_x" in pixels or "camera_angle_x" in radians.')
     return make_intrinsics(where, model, width, height, values)
 
 

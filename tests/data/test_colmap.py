@@ -1,4 +1,7 @@
+import os
 import struct
+import subprocess
+import sys
 import unicodedata
 
 import numpy as np
@@ -70,7 +73,16 @@ def test_unusable_points_are_left_out(tmp_path, binary):
     np.testing.assert_array_equal(capture.colors, colors[::2])
     assert capture.notes[0].startswith("2 seed points")
     write_colmap(tmp_path, points=cloud(0), binary=binary)
-    assert read_capture(tmp_path).points is None
+    capture = read_capture(tmp_path)
+    assert capture.points is None
+    assert "no seed points" in capture.notes[0]
+
+
+def test_names_are_found_in_an_ascii_locale(tmp_path):
+    write_colmap(tmp_path, ring_poses(1), names=["写真.png"])
+    script = "import sys, nht_nerfstudio.data.layouts as m; print(m.read_capture(sys.argv[1]).photos[0].path.exists())"
+    env = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    assert subprocess.check_output([sys.executable, "-c", script, tmp_path], env=env).strip() == b"True"
 
 
 @both_forms

@@ -26,6 +26,12 @@ def test_windows_files_and_per_frame_values(tmp_path, encoding):
     np.testing.assert_allclose(capture.camera_to_worlds, ring_poses(), atol=1e-12)
 
 
+def test_one_focal_length_shared_and_one_per_frame(tmp_path):
+    write_transforms(tmp_path, ring_poses(1), fl_x=None, frames={0: {"fl_x": 20}})
+    lens = read_capture(tmp_path).photos[0].intrinsics
+    assert (lens.fx, lens.fy) == (20, 31)
+
+
 def test_instant_ngp_lenses(tmp_path):
     lens = (
         read_capture(write_transforms(tmp_path, fl_x=None, fl_y=None, x_fov=90, is_fisheye=True)).photos[0].intrinsics
@@ -96,6 +102,7 @@ def posed(matrix):
         (posed([1, 2, 3]), "not a matrix"),
         ({"frames": {0: {"file_path": None}}}, '"file_path" is missing'),
         ({"fl_x": None, "fl_y": None}, "no focal length"),
+        ({"fl_x": None}, "no focal length in x"),
         ({"fl_x": "30,5"}, "decimal point"),
         ({"fl_x": None, "camera_angle_x": 60}, "in radians"),
         ({"camera_model": "VR180_L"}, "unsupported camera VR180_L"),
