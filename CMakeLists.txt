@@ -1,0 +1,49 @@
+cmake_minimum_required(VERSION 3.20)
+project(nht_nerfstudio LANGUAGES CXX)
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+
+find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(nanobind CONFIG REQUIRED)
+find_package(Threads REQUIRED)
+
+nanobind_add_module(_native NOMINSIZE
+  csrc/bindings/module.cpp csrc/bindings/cpu.cpp csrc/cpu/engine.cpp csrc/cpu/levels.cpp csrc/cpu/threads.cpp)
+target_include_directories(_native PRIVATE csrc)
+target_link_libraries(_native PRIVATE Threads::Threads)
+
+# Compiles the CPU kernels for one SIMD level. Further arguments are compiler flags.
+function(add_simd_level name lanes)
+  add_library(kernels_${name} OBJECT csrc/cpu/kernels.cpp)
+  target_include_directories(kernels_${name} PRIVATE csrc)
+  target_compile_definitions(kernels_${name} PRIVATE NHT_TARGET=${name} NHT_LANES=${lanes})
+  target_compile_options(kernels_${name} PRIVATE ${ARGN})
+  if(MSVC OR name STREQUAL "plain")
+    target_compile_definitions(kernels_${name} PRIVATE NHT_PLAIN_SIMD)
+  endif()
+  if(NOT MSVC)
+    target_compile_options(kernels_${name} PRIVATE -Wall -Wextra -ffp-contract=fast -fno-math-errno)
+  endif()
+  target_link_libraries(_native PRIVATE kernels_${name})
+endfunction()
+
+# The baseline comes first, so that the linker takes any function that the levels share from there.
+add_simd_level(baseline 4)
+# Never chosen by itself: it lets any machine test the plain C++ form, and the 16-lane layout of AVX-512.
+add_simd_level(plain 16 $<$<NOT:$<BOOL:${MSVC}>>:-O1>)
+
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+  target_compile_definitions(_native PRIVATE NHT_X86_LEVELS)
+  if(MSVC)
+    add_simd_level(avx2 8 /arch:AVX2)
+    add_simd_level(avx512 16 /arch:AVX512)
+  else()
+    add_simd_level(avx2 8 -mavx2 -mfma)
+    add_simd_level(avx512 16 -mavx512f -mavx512dq -mavx512bw -mavx512vl -mfma)
+  endif()
+endif()
+
+install(TARGETS _native LIBRARY DESTINATION nht_nerfstudio)

@@ -1,0 +1,10 @@
+// The parts of the Python module. nht_nerfstudio/_native.pyi describes them.
+#pragma once
+
+#include <nanobind/nanobind.h>
+
+namespace nht::bindings {
+
+void bind_cpu(nanobind::module_& module);
+
+}  // namespace nht::bindings

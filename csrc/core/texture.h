@@ -1,0 +1,105 @@
+// The harmonic texture: a latent interpolated between a primitive's vertices, then encoded.
+#pragma once
+
+#include "core/args.h"
+#include "core/lane.h"
+
+namespace nht::NHT_TARGET {
+
+// Features must fit in half precision. A primitive with a larger one, or with NaN, is not drawn.
+constexpr float kMaxFeature = 65504.0f;
+
+NHT_FN bool features_are_sound(const float* features, int count) {
+  int sound = 0;
+  for (int i = 0; i < count; ++i) sound += abs(features[i]) <= kMaxFeature;
+  return sound == count;
+}
+
+// The channels that one latent yields, and their derivatives by it.
+template <class L, int kCount>
+struct Encoded {
+  L value[kCount];
+  L slope[kCount];
+};
+
+struct SinCos {
+  static constexpr int kChannels = 2;
+  template <class L>
+  static NHT_FN Encoded<L, 2> of(L latent) {
+    L sine, cosine;
+    sincos(latent, sine, cosine);
+    return {{sine, cosine}, {cosine, -sine}};
+  }
+};
+
+struct Cos {
+  static constexpr int kChannels = 1;
+  template <class L>
+  static NHT_FN Encoded<L, 1> of(L latent) {
+    const Encoded<L, 2> both = SinCos::of(latent);
+    return {{both.value[1]}, {both.slope[1]}};
+  }
+};
+
+struct Relu {
+  static constexpr int kChannels = 1;
+  template <class L>
+  static NHT_FN Encoded<L, 1> of(L latent) {
+    return {{max(latent, L(0.0f))}, {select(latent > 0.0f, L(1.0f), L(0.0f))}};
+  }
+};
+
+struct Identity {
+  static constexpr int kChannels = 1;
+  template <class L>
+  static NHT_FN Encoded<L, 1> of(L latent) {
+    return {{latent}, {L(1.0f)}};
+  }
+};
+
+// Calls `visit` with the type that implements `encoding`.
+template <class Visit>
+auto with_encoding(Encoding encoding, Visit visit) {
+  if (encoding == Encoding::kSinCos) return visit(SinCos{});
+  if (encoding == Encoding::kCos) return visit(Cos{});
+  if (encoding == Encoding::kRelu) return visit(Relu{});
+  return visit(Identity{});
+}
+
+// Barycentric weights of a hit, or their gradient.
+template <class L, int kVertices>
+struct Barycentric {
+  L of[kVertices];
+};
+
+// One primitive's features, vertex-major.
+template <class Encode, int kVertices>
+struct Texture {
+  const float* features;
+  int latents;
+
+  template <class L>
+  NHT_FN auto sample(const Barycentric<L, kVertices>& at, int latent) const {
+    L sum = at.of[0] * features[latent];
+    for (int vertex = 1; vertex < kVertices; ++vertex) sum = sum + at.of[vertex] * features[vertex * latents + latent];
+    return Encode::of(sum);
+  }
+
+  // For a sample blended with `weight` into channels whose gradient is `v_channels`: adds to `v_weight` and `v_at`,
+  // and returns the gradient by the interpolated latent. Times at.of[vertex], that is the gradient by the feature.
+  template <class L>
+  NHT_FN L sample_backward(const Barycentric<L, kVertices>& at, int latent, L weight, const L* v_channels, L& v_weight,
+                           Barycentric<L, kVertices>& v_at) const {
+    const auto encoded = sample(at, latent);
+    L slope = encoded.slope[0] * v_channels[0];
+    for (int i = 1; i < Encode::kChannels; ++i) slope = slope + encoded.slope[i] * v_channels[i];
+    for (int i = 0; i < Encode::kChannels; ++i) v_weight = v_weight + encoded.value[i] * v_channels[i];
+    const L v_latent = slope * weight;
+    for (int vertex = 0; vertex < kVertices; ++vertex) {
+      v_at.of[vertex] = v_at.of[vertex] + v_latent * features[vertex * latents + latent];
+    }
+    return v_latent;
+  }
+};
+
+}  // namespace nht::NHT_TARGET

@@ -1,0 +1,94 @@
+// The CPU kernels: single-threaded pieces of work, compiled once per instruction set.
+// `scratch` is 64-byte aligned memory of the size that the arguments' scratch_floats() gives.
+#pragma once
+
+#include "core/args.h"
+
+namespace nht::cpu {
+
+// Bit i says that the pair's primitive was blended into the i-th SIMD vector of its tile.
+using HitMask = uint64_t;
+
+// Rows of gradients and of decoder inputs are padded to the widest SIMD vector.
+constexpr int kWidestLanes = 16;
+constexpr int padded(int floats) { return (floats + kWidestLanes - 1) / kWidestLanes * kWidestLanes; }
+
+inline int64_t blend_scratch_floats(const Frame& frame) { return int64_t(frame.channels) * kTilePixels; }
+
+constexpr int kViewChannels = 9;   // Spherical harmonics of the view direction.
+constexpr int kDecoderChunk = 64;  // Pixels whose activations stay in cache together.
+constexpr int kColours = 3;
+
+// A ReLU network with no biases and a sigmoid output, applied to each pixel.
+struct DecoderArgs {
+  int64_t pixels;
+  int channels;
+  int width;                // Of a hidden layer; a multiple of 16.
+  int layers;               // Hidden layers.
+  const float* weights;     // Row-major [width, inputs()], layers - 1 times [width, width], [16, width]
+  const float* harmonics;   // [channels, pixels]
+  const float* directions;  // [3, pixels]
+  const float* view;        // [3, 4] affine map from a direction to the argument of the spherical harmonics
+
+  // The input is the harmonics, the view's spherical harmonics, then ones.
+  int inputs() const { return padded(channels + kViewChannels); }
+  int64_t weight_count() const { return int64_t(width) * (inputs() + (layers - 1) * width + 16); }
+  int64_t scratch_floats() const {
+    return int64_t(kDecoderChunk) * (2 * inputs() + (layers + 3) * width + 16) + 2 * int64_t(inputs()) * width;
+  }
+};
+
+constexpr int kWindow = 11;  // Side of SSIM's Gaussian window.
+
+// L1 and SSIM between two images of at least one window's size.
+struct LossArgs {
+  int width;
+  int height;
+  const float* image;    // [kColours, height, width]
+  const float* target;   // [kColours, height, width]
+  const float* weights;  // [height, width] of each pixel, and of the window centred on it; null for ones
+  float v_absolute;      // The loss's gradient by LossSums::absolute.
+  float v_similarity;    // The loss's gradient by LossSums::similarity.
+  float* v_image;        // out [kColours, height, width]
+
+  int64_t stride() const { return padded(width + kWindow); }
+  int64_t scratch_floats() const { return stride() * (4 + 3 * kWindow); }
+};
+
+struct LossSums {
+  double absolute;
+  double squared;
+  double similarity;
+};
+
+struct Kernels {
+  int vertices;
+  int shape_floats;
+  int gradient_floats;
+
+  void (*setup)(const SetupArgs& args, int64_t begin, int64_t end);
+  void (*setup_backward)(const SetupBackwardArgs& args, int64_t begin, int64_t end);
+
+  // Writes the tiles that the primitive may touch, and returns how many.
+  int (*find_tiles)(const BinArgs& args, int64_t primitive, int32_t* tiles);
+
+  // `masks` has an entry for each pair of the frame.
+  void (*blend_tile)(const Frame& frame, int tile, const Blended<float>& out, HitMask* masks, float* scratch);
+
+  // Writes one row for each of the tile's pairs whose mask is not zero: the gradient by the shape, then by the
+  // features, padded.
+  void (*blend_tile_backward)(const Frame& frame, int tile, const Blended<const float>& out,
+                              const Blended<const float>& v_out, const HitMask* masks, float* rows, float* scratch);
+
+  // Pixels [begin, end) of `colours`, [kColours, pixels].
+  void (*decode)(const DecoderArgs& args, int64_t begin, int64_t end, float* colours, float* scratch);
+
+  // Writes those pixels of `v_harmonics`, and their part of the gradient by the weights.
+  void (*decode_backward)(const DecoderArgs& args, int64_t begin, int64_t end, const float* v_colours,
+                          float* v_harmonics, float* v_weights, float* scratch);
+
+  // Rows [begin, end) of one colour.
+  LossSums (*photometric)(const LossArgs& args, int colour, int begin, int end, float* scratch);
+};
+
+}  // namespace nht::cpu

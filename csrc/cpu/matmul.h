@@ -1,0 +1,78 @@
+// Products of small matrices that sit in cache.
+#pragma once
+
+#include "cpu/simd.h"
+
+namespace nht::NHT_TARGET {
+
+// The left operand. Its elements are broadcast one by one, so any strides will do.
+struct Strided {
+  const float* data;
+  int row_stride;
+  int column_stride;
+};
+
+// kRows x kVectors sums stay in registers.
+template <int kRows, int kVectors, class Finish>
+NHT_FN void multiply_panel(Strided a, const float* b, int depth, int columns, int row, int column, Finish& finish) {
+  Simd sums[kRows][kVectors];
+  NHT_UNROLL
+  for (int i = 0; i < kRows * kVectors; ++i) sums[i / kVectors][i % kVectors] = 0.0f;
+  const float* left = a.data + row * a.row_stride;
+  const float* right = b + column;
+  for (int k = 0; k < depth; ++k, left += a.column_stride, right += columns) {
+    Simd lanes[kVectors];
+    NHT_UNROLL
+    for (int j = 0; j < kVectors; ++j) lanes[j] = load(right + j * kLanes);
+    NHT_UNROLL
+    for (int i = 0; i < kRows; ++i) {
+      const Simd factor = left[i * a.row_stride];
+      NHT_UNROLL
+      for (int j = 0; j < kVectors; ++j) sums[i][j] = sums[i][j] + factor * lanes[j];
+    }
+  }
+  NHT_UNROLL
+  for (int i = 0; i < kRows; ++i) {
+    NHT_UNROLL
+    for (int j = 0; j < kVectors; ++j) finish((row + i) * columns + column + j * kLanes, sums[i][j]);
+  }
+}
+
+template <int kVectors, class Finish>
+void multiply_by_panels(Strided a, const float* b, int rows, int depth, int columns, Finish finish) {
+  for (int column = 0; column < columns; column += kVectors * kLanes) {
+    int row = 0;
+    for (; row + 6 <= rows; row += 6) multiply_panel<6, kVectors>(a, b, depth, columns, row, column, finish);
+    for (; row + 4 <= rows; row += 4) multiply_panel<4, kVectors>(a, b, depth, columns, row, column, finish);
+    for (; row + 3 <= rows; row += 3) multiply_panel<3, kVectors>(a, b, depth, columns, row, column, finish);
+    for (; row + 2 <= rows; row += 2) multiply_panel<2, kVectors>(a, b, depth, columns, row, column, finish);
+    for (; row < rows; ++row) multiply_panel<1, kVectors>(a, b, depth, columns, row, column, finish);
+  }
+}
+
+// Multiplies a [rows, depth] by row-major b [depth, columns], and calls finish(offset, sums) for each vector of the
+// row-major product. `columns` is a multiple of 16.
+template <class Finish>
+void multiply(Strided a, const float* b, int rows, int depth, int columns, Finish finish) {
+  if constexpr (kLanes == 16) {  // AVX-512 has 32 registers.
+    if (columns % 64 == 0) return multiply_by_panels<4>(a, b, rows, depth, columns, finish);
+    if (columns % 32 != 0) return multiply_by_panels<1>(a, b, rows, depth, columns, finish);
+  }
+  multiply_by_panels<2>(a, b, rows, depth, columns, finish);
+}
+
+// Both sides are multiples of 16.
+inline void transpose_matrix(const float* from, int rows, int columns, float* to) {
+  for (int row = 0; row < rows; row += kLanes) {
+    for (int column = 0; column < columns; column += kLanes) {
+      Simd square[kLanes];
+      NHT_UNROLL
+      for (int i = 0; i < kLanes; ++i) square[i] = load(from + (row + i) * columns + column);
+      transpose(square);
+      NHT_UNROLL
+      for (int i = 0; i < kLanes; ++i) store(to + (column + i) * rows + row, square[i]);
+    }
+  }
+}
+
+}  // namespace nht::NHT_TARGET

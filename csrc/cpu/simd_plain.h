@@ -1,0 +1,73 @@
+// The SIMD register in plain C++, for compilers without vector extensions (MSVC). It mirrors simd_vector.h.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+
+#include "core/lane.h"
+
+#define NHT_UNROLL
+
+namespace nht::NHT_TARGET {
+
+constexpr int kLanes = NHT_LANES;
+
+template <class T>
+struct Register {
+  T lane[kLanes];
+  T operator[](int i) const { return lane[i]; }
+};
+using Floats = Register<float>;
+using Ints = Register<int32_t>;
+
+// Defines a function whose result has `expression` in each lane i.
+#define NHT_LANEWISE(Result, signature, expression)               \
+  inline Result signature {                                       \
+    Result result;                                                \
+    for (int i = 0; i < kLanes; ++i) result.lane[i] = expression; \
+    return result;                                                \
+  }
+
+NHT_LANEWISE(Floats, operator+(const Floats & a, const Floats & b), a[i] + b[i])
+NHT_LANEWISE(Floats, operator-(const Floats & a, const Floats & b), a[i] - b[i])
+NHT_LANEWISE(Floats, operator*(const Floats & a, const Floats & b), a[i] * b[i])
+NHT_LANEWISE(Floats, operator/(const Floats & a, const Floats & b), a[i] / b[i])
+NHT_LANEWISE(Floats, operator-(const Floats & a), -a[i])
+NHT_LANEWISE(Ints, operator<(const Floats & a, const Floats & b), -int32_t(a[i] < b[i]))
+NHT_LANEWISE(Ints, operator<=(const Floats & a, const Floats & b), -int32_t(a[i] <= b[i]))
+NHT_LANEWISE(Ints, operator&(const Ints & a, const Ints & b), a[i] & b[i])
+NHT_LANEWISE(Ints, operator|(const Ints & a, const Ints & b), a[i] | b[i])
+NHT_LANEWISE(Ints, operator~(const Ints & a), ~a[i])
+NHT_LANEWISE(Floats, splat(float x), x)
+NHT_LANEWISE(Floats, choose(const Ints& mask, const Floats& yes, const Floats& no), mask[i] ? yes[i] : no[i])
+NHT_LANEWISE(Floats, square_root(const Floats& x), sqrtf(x[i]))
+NHT_LANEWISE(Floats, smaller(const Floats& a, const Floats& b), min(a[i], b[i]))
+NHT_LANEWISE(Floats, larger(const Floats& a, const Floats& b), max(a[i], b[i]))
+
+template <class Index>
+NHT_LANEWISE(Floats, shuffle(const Floats& a, const Floats& b), (Index::of(i) < kLanes ? a : b)[Index::of(i) % kLanes])
+#undef NHT_LANEWISE
+
+inline Floats exponent_from_low_bits(Floats x) {
+  uint32_t bits[kLanes];
+  memcpy(bits, &x, sizeof x);
+  for (uint32_t& lane : bits) lane <<= 23;
+  memcpy(&x, bits, sizeof x);
+  return x;
+}
+
+inline uint32_t lane_bits(const Ints& mask) {
+  uint32_t bits = 0;
+  for (int i = 0; i < kLanes; ++i) bits |= uint32_t(mask[i] != 0) << i;
+  return bits;
+}
+
+inline int lowest_bit(uint64_t bits) {
+  int index = 0;
+  for (; !(bits & 1); bits >>= 1) ++index;
+  return index;
+}
+
+inline void prefetch(const void*) {}
+
+}  // namespace nht::NHT_TARGET

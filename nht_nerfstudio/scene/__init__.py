@@ -1,0 +1,1 @@
+"""What is trained, saved and drawn: the primitives and their decoder."""

@@ -1,0 +1,1 @@
+"""Fitting a scene to photos: initialisation, losses, schedules, MCMC and weight averaging."""

@@ -1,0 +1,69 @@
+"""Every setting of a training run."""
+
+import math
+from dataclasses import dataclass, fields
+
+from nht_nerfstudio.scene.appearance import Appearance, require
+
+
+@dataclass
+class Recipe(Appearance):
+    """The defaults are the paper's. Times are fractions of the run, so that a short run is a whole run."""
+
+    max_primitives: int = 1_000_000
+    """The most primitives that the scene grows to."""
+    initial_scale: float = 0.1
+    """Size of a primitive at the start, relative to the distance to its three nearest neighbours."""
+    pixel_strides: tuple[int, ...] = (1,)
+    """Coarse to fine. The run is cut into one equal part per entry, and a step of a part with stride n trains on every
+    nth pixel of every nth row of a photo."""
+
+    ssim_weight: float = 0.1
+    """Share of D-SSIM in the image loss. The rest is L1."""
+    opacity_weight: float = 0.02
+    """Weight of the mean opacity in the loss."""
+    scale_weight: float = 0.005
+    """Weight of the mean scale in the loss."""
+    coverage_weight: float = 0.0
+    """Weight of the mean of 1 - accumulation in the loss, which makes the surfaces in opaque photos opaque."""
+
+    means_lr: float = 1.6e-4
+    """Learning rate of the positions, relative to the extent of the cameras. It decays exponentially to 1 %."""
+    scales_lr: float = 5e-3
+    """Learning rate of the log scales."""
+    quats_lr: float = 1e-3
+    """Learning rate of the rotations."""
+    opacities_lr: float = 5e-2
+    """Learning rate of the opacity logits."""
+    features_lr: float = 1.5e-2
+    """Learning rate of the features. It decays along a cosine to 10 %."""
+    decoder_lr: float = 6.8e-4
+    """Learning rate of the decoder. It decays along a cosine to 10 %."""
+
+    refine_start: float = 500 / 30_000
+    """Fraction of the run after which dead primitives are relocated and new ones added."""
+    refine_stop: float = 25_000 / 30_000
+    """Fraction of the run at which that ends."""
+    refine_every: float = 100 / 30_000
+    """Fraction of the run between two such refinements."""
+    growth: float = 1.05
+    """Factor by which a refinement multiplies the number of primitives."""
+    noise: float = 5e5
+    """Strength of the random walk of faint primitives."""
+    color_only: float = 0.1
+    """Last fraction of the run, in which only the features and the decoder learn."""
+
+    def check(self) -> None:
+        super().check()
+        for field in fields(Recipe):
+            if field.type is float:
+                require(self, field.name, 0 <= getattr(self, field.name) < math.inf, "a number from 0 up")
+        for name in ("ssim_weight", "refine_start", "refine_stop", "refine_every", "color_only"):
+            require(self, name, getattr(self, name) <= 1, "from 0 to 1")
+        require(self, "max_primitives", self.max_primitives >= 1, "at least 1")
+        require(self, "initial_scale", self.initial_scale > 0, "more than 0")
+        require(self, "growth", self.growth >= 1, "at least 1")
+        require(self, "pixel_strides", min(self.pixel_strides, default=0) >= 1, "one or more integers from 1 up")
+
+    def appearance(self) -> Appearance:
+        return Appearance(**{field.name: getattr(self, field.name) for field in fields(Appearance)})

@@ -1,0 +1,47 @@
+"""What a recipe asks for at each step. Nothing here has state, so a resumed run follows the same course."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from nht_nerfstudio.training.recipe import Recipe
+
+
+@dataclass(frozen=True)
+class Schedule:
+    recipe: Recipe
+    steps: int
+
+    def learning_rates(self, step: int) -> dict[str, float]:
+        """By parameter, for those that learn at this step. That of the means is relative to the cameras' extent."""
+        recipe, progress = self.recipe, step / self.steps
+        cosine = 0.1 + 0.9 * (1 + math.cos(math.pi * progress)) / 2
+        rates = {"features": recipe.features_lr * cosine, "decoder": recipe.decoder_lr * cosine}
+        if self.shapes_learn(step):
+            rates["means"] = recipe.means_lr * 0.01**progress
+            rates |= {"quats": recipe.quats_lr, "scales": recipe.scales_lr, "opacities": recipe.opacities_lr}
+        return rates
+
+    def shapes_learn(self, step: int) -> bool:
+        return step < self._step_at(1 - self.recipe.color_only)
+
+    def refines(self, step: int) -> bool:
+        recipe = self.recipe
+        due = step % max(1, self._step_at(recipe.refine_every)) == 0
+        in_time = self._step_at(recipe.refine_start) < step < self._step_at(recipe.refine_stop)
+        return due and in_time and self.shapes_learn(step)
+
+    def pixel_stride(self, step: int) -> int:
+        strides = self.recipe.pixel_strides
+        return strides[step * len(strides) // self.steps]
+
+    def _step_at(self, fraction: float) -> int:
+        return round(fraction * self.steps)
+
+
+def generator_for(*key: int, device: torch.device | str = "cpu") -> torch.Generator:
+    """Random numbers that depend on the key alone: not on torch's global state, which the viewer also draws on."""
+    seed = np.random.SeedSequence([number % 2**64 for number in key]).generate_state(1)[0]
+    return torch.Generator(device).manual_seed(int(seed))

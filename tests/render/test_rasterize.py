@@ -1,0 +1,179 @@
+"""Holds every back end to the reference, in values and gradients."""
+
+import math
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from nerfstudio.cameras.cameras import CameraType
+
+from nht_nerfstudio.render import reference
+from nht_nerfstudio.render.lens import Lens, View
+from nht_nerfstudio.render.primitives import ENCODINGS, Primitives
+from nht_nerfstudio.render.rasterize import rasterize
+from tests.scenes import DISTORTION, make_view, random_pose, random_primitives, with_gradients
+
+pytestmark = pytest.mark.usefixtures("level")
+
+
+def assert_matches_reference(primitives, view, encoding="sincos", surface=True, tolerance=1.0):
+    """Returns the image and the gradients. Pixels that float32 cannot call are left out, and must be few."""
+    ours, exact = with_gradients(primitives), with_gradients(primitives, torch.float64)
+    image = rasterize(ours, view, encoding, surface)
+    expected, too_close = reference.render(exact, view, encoding)
+    assert too_close.sum() <= 2 + 0.1 * too_close.numel()
+    assert (image.surface is not None) == surface
+
+    generator = torch.Generator().manual_seed(7)
+    losses = [0, 0]
+    for name, got, want in zip(image._fields, image, expected, strict=True):
+        if got is None:
+            continue
+        assert got.isfinite().all(), name
+        error = ((got - want) * ~too_close).abs().max()
+        assert error <= 2e-4 * tolerance * max(1, want.abs().max()), name
+        direction = torch.randn(got.shape, generator=generator) * ~too_close
+        losses = [losses[0] + (got * direction).sum(), losses[1] + (want * direction).sum()]
+
+    gradients = Primitives(*torch.autograd.grad(losses[0], ours))
+    for name, got, want in zip(ours._fields, gradients, torch.autograd.grad(losses[1], exact), strict=True):
+        if got.numel():
+            assert (got - want).abs().max() <= 5e-4 * tolerance * want.abs().max() + 1e-5, name
+    return image, gradients
+
+
+@pytest.fixture
+def view():
+    return make_view()
+
+
+@pytest.fixture
+def cloud(view):
+    return random_primitives(view.camera_to_world)
+
+
+@pytest.mark.parametrize("surface", [False, True])
+@pytest.mark.parametrize("encoding", ENCODINGS)
+def test_encodings(cloud, view, encoding, surface):
+    image, gradients = assert_matches_reference(cloud, view, encoding, surface)
+    assert image.accumulation.mean() > 0.3
+    assert all(gradient.abs().max() > 0.1 for gradient in gradients)
+
+
+@pytest.mark.parametrize("features", [4, 12, 48, 64, 80, 256])
+def test_feature_counts(view, features):
+    image, _ = assert_matches_reference(random_primitives(view.camera_to_world, 30, features), view)
+    assert len(image.harmonics) == features // 2
+
+
+@pytest.mark.parametrize("size", [(1, 1), (2, 35), (35, 3), (16, 16), (17, 15), (67, 66), (261, 5)])
+def test_image_sizes(cloud, size):
+    image, _ = assert_matches_reference(cloud, make_view(*size))
+    assert image.accumulation.shape == size[::-1]
+
+
+@pytest.mark.parametrize(
+    ("kind", "focal", "distortion", "distance"),
+    [
+        (CameraType.PERSPECTIVE, 40, DISTORTION, 2.5),
+        (CameraType.PERSPECTIVE, 6, None, 0.5),
+        (CameraType.FISHEYE, 12, (0.02, -0.004, 0, 0, 0, 0), 0),
+        (CameraType.FISHEYE624, 30, (0.02, -0.004, 0, 0, 0, 0, 1e-3, -1e-3, 1e-3, 0, -1e-3, 0), 1.5),
+        (CameraType.EQUIRECTANGULAR, 24, None, 0),
+        (CameraType.OMNIDIRECTIONALSTEREO_L, 24, None, 0),
+        (CameraType.VR180_R, 24, None, 0.5),
+        (CameraType.ORTHOPHOTO, 16, None, 0.5),
+    ],
+)
+def test_camera_models(kind, focal, distortion, distance):
+    view = make_view(48, 24, kind, distortion, focal)
+    image, _ = assert_matches_reference(random_primitives(view.camera_to_world, distance=distance, size=0.08), view)
+    assert image.accumulation.mean() > 0.1
+
+
+def test_pixels_without_a_ray_stay_empty(cloud, view):
+    directions = view.lens.directions.clone()
+    directions[:, :18, :20] = math.nan
+    directions[:, 22, 25] = 0
+    image, _ = assert_matches_reference(cloud, View(Lens(directions), view.camera_to_world))
+    assert not image.accumulation[:18, :20].any()
+    assert image.accumulation[22, 25] == 0 < image.accumulation[22, 24]
+
+
+@pytest.mark.parametrize("case", ["none", "behind", "aside", "faint"])
+def test_nothing_in_view(view, case):
+    cloud = random_primitives(view.camera_to_world, count=0 if case == "none" else 20, size=0.05, spread=0.3)
+    right, _, back = view.camera_to_world[:, :3].T
+    cloud.means.add_({"behind": 6 * back, "aside": 9 * right}.get(case, 0))
+    cloud.opacities.sub_(30 * (case == "faint"))
+    image, gradients = assert_matches_reference(cloud, view)
+    assert not any(tensor.any() for tensor in (*image, *gradients))
+
+
+def test_camera_inside_primitives():
+    view = make_view(focal=15)
+    cloud = random_primitives(view.camera_to_world, count=6, size=1.0, distance=0, spread=0.2)
+    cloud.opacities.fill_(-1)
+    image, _ = assert_matches_reference(cloud, view)
+    assert image.accumulation.std() > 0.03  # Some rays have the hit behind them, and some ahead.
+
+
+def test_rays_end_in_a_deep_opaque_stack(view):
+    cloud = random_primitives(view.camera_to_world, count=120, size=0.8, spread=0.3)
+    cloud.opacities.add_(4)
+    image, gradients = assert_matches_reference(cloud, view)
+    assert image.accumulation.min() > 0.98
+    assert (gradients.features == 0).all(1).sum() > 20
+
+
+def test_zero_tiny_and_huge_quaternions(cloud, view):
+    cloud.quats[:15] = 0
+    cloud.quats[15:20] *= 1e-20
+    cloud.quats[20:25] *= 1e8
+    _, gradients = assert_matches_reference(cloud, view)
+    assert not gradients.quats[:20].any()
+    assert gradients.means[:20].any()
+
+
+@pytest.mark.parametrize(
+    "log_scales",
+    [(-2, -2, -14), (-1, -17, -2), (-2, -200, -2), (-3, 9, -3), (12, 12, 12), (90, 90, -3), (-40, -40, -40)],
+    ids=["flat", "flatter", "clamped-flat", "needle", "huge", "sheet", "speck"],
+)
+def test_extreme_scales(cloud, view, log_scales):
+    cloud.scales[:4] = torch.tensor(log_scales) + cloud.scales[:4].sub(-2).clamp(-0.3, 0.3)
+    cloud.opacities[:4] = -0.5
+    assert_matches_reference(cloud, view, tolerance=3)
+
+
+@pytest.mark.parametrize("poison", [math.nan, math.inf, -math.inf])
+def test_a_poisoned_primitive_is_left_out(cloud, view, poison):
+    for index, tensor in enumerate(cloud):
+        tensor[index : index + 1].view(-1)[-1] = poison
+    cloud.features[5, 0] = 1e30
+    image, gradients = assert_matches_reference(cloud, view)
+    assert torch.equal(image.harmonics, rasterize(Primitives(*(tensor[6:] for tensor in cloud)), view).harmonics)
+    assert not any(gradient[:6].any() for gradient in gradients)
+
+
+def test_equal_depths_blend_in_index_order():
+    view = make_view(pose=torch.eye(4)[:3])
+    cloud = random_primitives(view.camera_to_world, count=600, features=4, size=0.03)
+    cloud.means[:, 2] = -2.5
+    assert_matches_reference(cloud, view)
+
+
+@settings(max_examples=12)
+@given(
+    seed=st.integers(0, 10**6),
+    width=st.integers(1, 80),
+    height=st.integers(1, 40),
+    size=st.sampled_from([0.02, 0.1, 0.5]),
+    distance=st.sampled_from([0.0, 1.0, 4.0]),
+    focal=st.sampled_from([10, 40, 200]),
+)
+def test_random_scenes(seed, width, height, size, distance, focal):
+    view = make_view(width, height, focal=focal, pose=random_pose(seed))
+    cloud = random_primitives(view.camera_to_world, 40, 8, seed, size, distance)
+    assert_matches_reference(cloud, view, tolerance=3)

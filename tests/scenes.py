@@ -1,0 +1,56 @@
+"""Small seeded scenes and cameras."""
+
+import torch
+from nerfstudio.cameras.cameras import Cameras, CameraType
+
+from nht_nerfstudio.render.cameras import view_from_camera
+from nht_nerfstudio.render.primitives import Primitives
+
+DISTORTION = (0.12, -0.05, 0.01, 0.0, 0.004, -0.006)
+
+
+def random_pose(seed=0):
+    generator = torch.Generator().manual_seed(1000 + seed)
+    x, y, z = torch.randn(3, generator=generator).tolist()
+    rotation = torch.matrix_exp(torch.tensor([[0, -z, y], [z, 0, -x], [-y, x, 0]], dtype=torch.float64))
+    return torch.cat([rotation.float(), torch.randn(3, 1, generator=generator)], dim=1)
+
+
+def make_camera(width=37, height=29, kind=CameraType.PERSPECTIVE, distortion=None, focal=None, pose=None):
+    focal = float(focal or max(width, height))
+    return Cameras(
+        (random_pose() if pose is None else pose)[None],
+        focal,
+        focal * 1.02,
+        width / 2 + 0.3,
+        height / 2 - 0.2,
+        width=width,
+        height=height,
+        distortion_params=None if distortion is None else torch.tensor(distortion),
+        camera_type=kind,
+    )
+
+
+def make_view(*args, **kwargs):
+    return view_from_camera(make_camera(*args, **kwargs), torch.device("cpu"))
+
+
+def random_primitives(pose, count=60, features=16, seed=0, size=0.12, distance=2.5, spread=0.7):
+    """A cloud `distance` in front of the camera at `pose`, with every kind of shape and opacity."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def normal(*shape):
+        return torch.randn(*shape, generator=generator)
+
+    in_camera = normal(count, 3) * spread + torch.tensor([0.0, 0.0, -distance])
+    return Primitives(
+        means=in_camera @ pose[:, :3].T + pose[:, 3],
+        quats=normal(count, 4),
+        scales=normal(count, 3) * 0.7 + torch.tensor(size).log(),
+        opacities=normal(count) * 2.5 + 0.5,
+        features=normal(count, features) * 1.5,
+    )
+
+
+def with_gradients(primitives, dtype=torch.float32):
+    return Primitives(*(tensor.detach().to(dtype).clone().requires_grad_() for tensor in primitives))
