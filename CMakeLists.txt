@@ -27,6 +27,10 @@ function(add_simd_level name lanes)
   if(NOT MSVC)
     target_compile_options(kernels_${name} PRIVATE -Wall -Wextra -ffp-contract=fast -fno-math-errno)
   endif()
+  if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+    # Keeps the instructions of a Pack's registers interleaved.
+    target_compile_options(kernels_${name} PRIVATE -fno-tree-ter)
+  endif()
   target_link_libraries(_native PRIVATE kernels_${name})
 endfunction()
 

@@ -9,7 +9,7 @@ MAX_IMAGE_SIDE: int
 
 _Parameters = tuple[Tensor, ...]  # means, quats, scales, opacities
 _Lens = tuple[Tensor, Tensor | None, Tensor, Tensor]  # directions, origins, cones, children
-_Frame = tuple[_Lens, Tensor, Tensor, int, Tensor, Tensor]  # lens, shapes, features, encoding, the two lists of bin()
+_Frame = tuple[_Lens, Tensor, Tensor, int, float, Tensor, Tensor]  # lens, shapes, features, shading, bin()'s lists
 _Blended = tuple[Tensor, Tensor, Tensor | None]  # harmonics, accumulation, surface
 _Decoder = tuple[Tensor, int, int, Tensor, Tensor, Tensor]  # weights, width, layers, harmonics, directions, view
 
@@ -27,6 +27,7 @@ class Cpu:
         features: Tensor,
         camera_to_world: Tensor,
         order_by_distance: bool,
+        min_weight: float,
         shapes: Tensor,
         keys: Tensor,
         /,

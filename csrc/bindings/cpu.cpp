@@ -50,8 +50,9 @@ class Cpu {
   int gradient_floats() const { return fill_.layout.gradient_floats; }
 
   void setup(const ParameterArrays& parameters, const Array& features, const Array& camera_to_world,
-             bool order_by_distance, const Array& shapes, const Array& keys) const {
-    const SetupArgs args = fill_.setup(parameters, features, camera_to_world, order_by_distance, shapes, keys);
+             bool order_by_distance, float min_weight, const Array& shapes, const Array& keys) const {
+    const SetupArgs args =
+        fill_.setup(parameters, features, camera_to_world, order_by_distance, min_weight, shapes, keys);
     const nb::gil_scoped_release unlocked;
     engine_.setup(args);
   }

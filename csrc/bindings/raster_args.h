@@ -10,10 +10,10 @@
 
 namespace nht::bindings {
 
-using ParameterArrays = std::tuple<Array, Array, Array, Array>;               // means, quats, scales, opacities
-using LensArrays = std::tuple<Array, OptionalArray, Array, Array>;            // directions, origins, cones, children
-using BlendedArrays = std::tuple<Array, Array, OptionalArray>;                // harmonics, accumulation, surface
-using FrameArrays = std::tuple<LensArrays, Array, Array, int, Array, Array>;  // see frame()
+using ParameterArrays = std::tuple<Array, Array, Array, Array>;     // means, quats, scales, opacities
+using LensArrays = std::tuple<Array, OptionalArray, Array, Array>;  // directions, origins, cones, children
+using BlendedArrays = std::tuple<Array, Array, OptionalArray>;      // harmonics, accumulation, surface
+using FrameArrays = std::tuple<LensArrays, Array, Array, int, float, Array, Array>;  // see frame()
 
 // The sizes that belong to a kind of primitive.
 struct Layout {
@@ -42,7 +42,7 @@ struct RasterArgs {
   }
 
   SetupArgs setup(const ParameterArrays& arrays, const Array& features, const Array& camera_to_world,
-                  bool order_by_distance, const Array& shapes, const Array& keys) const {
+                  bool order_by_distance, float min_weight, const Array& shapes, const Array& keys) const {
     const int64_t count = extent(std::get<0>(arrays), 0, "means");
     require(count <= INT32_MAX, "means has more than 2^31 rows");
     const int columns = feature_count(features);
@@ -52,6 +52,7 @@ struct RasterArgs {
             columns,
             device.data<float>(camera_to_world, "camera_to_world", {3, 4}),
             order_by_distance,
+            min_weight,
             device.data<float>(shapes, "shapes", {count, layout.shape_floats}),
             device.data<float>(keys, "keys", {count})};
   }
@@ -93,7 +94,7 @@ struct RasterArgs {
   }
 
   Frame frame(const FrameArrays& arrays) const {
-    const auto& [lens, shapes, features, encoding, first_pair_from_tile, primitive_from_pair] = arrays;
+    const auto& [lens, shapes, features, encoding, min_weight, first_pair_from_tile, primitive_from_pair] = arrays;
     require(encoding >= 0 && encoding <= int(Encoding::kIdentity), "encoding is out of range");
     const int64_t count = primitive_count(arrays);
     const int columns = feature_count(features), latents = columns / layout.vertices;
@@ -105,12 +106,13 @@ struct RasterArgs {
             latents,
             Encoding(encoding) == Encoding::kSinCos ? 2 * latents : latents,
             Encoding(encoding),
+            min_weight,
             device.data<int64_t>(first_pair_from_tile, "first_pair_from_tile", {cones.tiles + 1}),
             device.data<int32_t>(primitive_from_pair, "primitive_from_pair", {pair_count(arrays)})};
   }
 
   static int64_t primitive_count(const FrameArrays& arrays) { return extent(std::get<1>(arrays), 0, "shapes"); }
-  static int64_t pair_count(const FrameArrays& arrays) { return extent(std::get<5>(arrays), 0, "primitive_from_pair"); }
+  static int64_t pair_count(const FrameArrays& arrays) { return extent(std::get<6>(arrays), 0, "primitive_from_pair"); }
 
   template <class Float>
   Blended<Float> blended(const BlendedArrays& arrays, const Frame& frame) const {

@@ -35,6 +35,7 @@ struct SetupArgs {
   int feature_count;             //
   const float* camera_to_world;  // [3, 4], rigid; the camera looks along -z
   bool order_by_distance;        // Otherwise by depth along the optical axis.
+  float min_weight;              // As in Frame.
   float* shapes;                 // out [count] Shape, in the camera's frame
   float* keys;                   // out [count] blending order; infinite if the primitive cannot be drawn
 };
@@ -89,6 +90,7 @@ struct Frame {
   int latents;            // Features per vertex.
   int channels;           // Blended harmonics per pixel.
   Encoding encoding;
+  float min_weight;                     // Hits with less alpha * transmittance are skipped.
   const int64_t* first_pair_from_tile;  // [tiles + 1]
   const int32_t* primitive_from_pair;   // [pairs], front to back within a tile
 };

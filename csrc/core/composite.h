@@ -9,11 +9,12 @@ constexpr float kMinAlpha = 1.0f / 255.0f;
 constexpr float kMaxAlpha = 0.99f;
 constexpr float kMinTransmittance = 1e-4f;
 
-// Returns the hit's weight, alpha * transmittance, and attenuates `transmittance`. A miss has alpha 0.
+// Returns the hit's weight, alpha * transmittance, and attenuates `transmittance`. A miss has alpha 0, and a
+// hit that weighs less than `min_weight` is a miss too.
 // A hit that would take the transmittance to its minimum is not blended and ends the ray, which is marked by 0.
 template <class L>
-NHT_FN L composite(L alpha, L& transmittance) {
-  const L weight = alpha * transmittance;
+NHT_FN L composite(L alpha, float min_weight, L& transmittance) {
+  const L weight = select(alpha * transmittance < min_weight, L(0.0f), alpha * transmittance);
   const L rest = transmittance - weight;
   const auto goes_on = rest > kMinTransmittance;
   transmittance = select(goes_on, rest, L(0.0f));

@@ -79,13 +79,14 @@ struct Gaussian {
   }
 
   // Returns false, leaving `shape` as it is, for a Gaussian that is too faint or not finite.
-  static NHT_FN bool setup(const Parameters<const float>& parameters, int64_t i, const Pose& pose, Shape& shape) {
+  static NHT_FN bool setup(const Parameters<const float>& parameters, int64_t i, const Pose& pose, float min_alpha,
+                           Shape& shape) {
     const Activated a = activate(parameters, i, pose);
-    if (!(a.finite && a.opacity > kMinAlpha)) return false;
+    if (!(a.finite && a.opacity > min_alpha)) return false;
     shape.whiten = {a.axes.x * (1.0f / a.scales.x), a.axes.y * (1.0f / a.scales.y), a.axes.z * (1.0f / a.scales.z)};
     shape.eye = shape.whiten * a.centre * -1.0f;
     shape.opacity = a.opacity;
-    shape.cutoff2 = 2.0f * logf(a.opacity / kMinAlpha);
+    shape.cutoff2 = 2.0f * logf(a.opacity / min_alpha);
     shape.normal = transposed_times(a.axes, a.shortest);
     shape.centre = a.centre;
     shape.variances = componentwise(a.scales, a.scales);
@@ -150,18 +151,21 @@ struct Gaussian {
 
   // Cross products give the point without subtracting nearly equal numbers, however flat the Gaussian is.
   template <class L>
-  static NHT_FN Hit<L> intersect(const Shape& shape, const Ray<L>& ray) {
+  static NHT_FN void intersect(const Shape& shape, const Ray<L>& ray, Hit<L>& hit) {
     const Vec3<L> direction = shape.whiten * ray.direction;
-    const Vec3<L> origin = ray.off_centre ? shape.whiten * ray.origin + shape.eye : broadcast<L>(shape.eye);
+    Vec3<L> origin = broadcast<L>(shape.eye);
+    if (ray.origin) origin = origin + shape.whiten * *ray.origin;
     const L inverse_norm2 = 1.0f / dot(direction, direction);
-    const Vec3<L> point = cross(cross(direction, origin), direction) * inverse_norm2;
-    const L radius2 = dot(point, point);
+    const Vec3<L> moment = cross(direction, origin);
+    const L radius2 = dot(moment, moment) * inverse_norm2;
     const L distance = -dot(origin, direction) * inverse_norm2;
     const auto hits = (radius2 <= shape.cutoff2) & (distance > 0.0f);
-    const L alpha = min(shape.opacity * exp(-0.5f * radius2), L(kMaxAlpha));
     const L zero(0.0f);
-    return {select(hits, alpha, zero), select(hits, distance, zero), keep(hits, point), direction,
-            select(hits, inverse_norm2, zero)};
+    hit.alpha = select(hits, min(shape.opacity * exp(-0.5f * radius2), L(kMaxAlpha)), zero);
+    hit.distance = select(hits, distance, zero);
+    hit.point = keep(hits, cross(moment, direction) * inverse_norm2);
+    hit.direction = direction;
+    hit.inverse_norm2 = select(hits, inverse_norm2, zero);
   }
 
   // Adds the hit's part to `v`. The gradients given must be zero for a miss.

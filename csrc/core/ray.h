@@ -9,8 +9,7 @@ namespace nht::NHT_TARGET {
 template <class L>
 struct Ray {
   Vec3<L> direction;
-  Vec3<L> origin;  // Only read if `off_centre`.
-  bool off_centre;
+  const Vec3<L>* origin;  // Null for the camera's centre.
 };
 
 // Holds every ray whose direction is within `spread` of `axis` and whose origin is within `radius` of `apex`.

@@ -1,6 +1,7 @@
 // The work for one primitive before binning, and after the backward blend.
 #pragma once
 
+#include "core/composite.h"
 #include "core/texture.h"
 #include "core/vector.h"
 
@@ -20,7 +21,7 @@ NHT_FN const typename Primitive::Shape& shape_at(const float* shapes, int64_t i)
 template <class Primitive>
 NHT_FN void setup_primitive(const SetupArgs& args, const Pose& pose, int64_t i) {
   auto& shape = reinterpret_cast<typename Primitive::Shape*>(args.shapes)[i];
-  const bool drawn = Primitive::setup(args.parameters, i, pose, shape) &&
+  const bool drawn = Primitive::setup(args.parameters, i, pose, max(kMinAlpha, args.min_weight), shape) &&
                      features_are_sound(args.features + i * args.feature_count, args.feature_count);
   args.keys[i] = !drawn ? INFINITY : args.order_by_distance ? length(shape.centre) : 0.0f - shape.centre.z;
 }

@@ -20,6 +20,15 @@ template <class L, int kCount>
 struct Encoded {
   L value[kCount];
   L slope[kCount];
+
+  // Blended with `weight` into channels whose gradient is `v_channels`: adds to `v_weight`, and returns the gradient
+  // by the latent.
+  NHT_FN L backward(L weight, const L (&v_channels)[kCount], L& v_weight) const {
+    L v_latent = slope[0] * v_channels[0];
+    for (int i = 1; i < kCount; ++i) v_latent = v_latent + slope[i] * v_channels[i];
+    for (int i = 0; i < kCount; ++i) v_weight = v_weight + value[i] * v_channels[i];
+    return v_latent * weight;
+  }
 };
 
 struct SinCos {
@@ -73,32 +82,24 @@ struct Barycentric {
 };
 
 // One primitive's features, vertex-major.
-template <class Encode, int kVertices>
+template <int kVertices>
 struct Texture {
   const float* features;
   int latents;
 
   template <class L>
-  NHT_FN auto sample(const Barycentric<L, kVertices>& at, int latent) const {
+  NHT_FN L interpolate(const Barycentric<L, kVertices>& at, int latent) const {
     L sum = at.of[0] * features[latent];
     for (int vertex = 1; vertex < kVertices; ++vertex) sum = sum + at.of[vertex] * features[vertex * latents + latent];
-    return Encode::of(sum);
+    return sum;
   }
 
-  // For a sample blended with `weight` into channels whose gradient is `v_channels`: adds to `v_weight` and `v_at`,
-  // and returns the gradient by the interpolated latent. Times at.of[vertex], that is the gradient by the feature.
+  // Adds to `v_at`. The gradient by a vertex's feature is v_latent * at.of[vertex].
   template <class L>
-  NHT_FN L sample_backward(const Barycentric<L, kVertices>& at, int latent, L weight, const L* v_channels, L& v_weight,
-                           Barycentric<L, kVertices>& v_at) const {
-    const auto encoded = sample(at, latent);
-    L slope = encoded.slope[0] * v_channels[0];
-    for (int i = 1; i < Encode::kChannels; ++i) slope = slope + encoded.slope[i] * v_channels[i];
-    for (int i = 0; i < Encode::kChannels; ++i) v_weight = v_weight + encoded.value[i] * v_channels[i];
-    const L v_latent = slope * weight;
+  NHT_FN void interpolate_backward(int latent, L v_latent, Barycentric<L, kVertices>& v_at) const {
     for (int vertex = 0; vertex < kVertices; ++vertex) {
       v_at.of[vertex] = v_at.of[vertex] + v_latent * features[vertex * latents + latent];
     }
-    return v_latent;
   }
 };
 

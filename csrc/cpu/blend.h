@@ -1,6 +1,8 @@
-// Blends one tile, forward and backward. Lanes are pixels. Each primitive of the tile's list first meets the rays
-// of the blocks in its reach, and only the vectors with a hit go on to the texture, which is most of the cost.
+// Blends one tile, forward and backward. Lanes are pixels. Each primitive of the tile's list first meets the rays of
+// the blocks in its reach. Only the registers with a hit go on to the texture, which is most of the cost.
 #pragma once
+
+#include <type_traits>
 
 #include "core/surface.h"
 #include "cpu/cull.h"
@@ -20,32 +22,44 @@ NHT_FN void prefetch_pair(const Frame& frame, int64_t pair) {
   for (int i = 0; i < features; i += kLineFloats) prefetch(frame.features + primitive * features + i);
 }
 
-template <class Primitive, class Encode>
-NHT_FN Texture<Encode, Primitive::kVertices> texture_at(const Frame& frame, int64_t primitive) {
-  return {frame.features + primitive * Primitive::kVertices * frame.latents, frame.latents};
+// Calls visit(count, first) for groups of latents, which are encoded in step. `count` is an integral_constant.
+template <class Visit>
+NHT_FN void for_latent_groups(int latents, Visit visit) {
+  int first = 0;
+  for (; first + 4 <= latents; first += 4) visit(std::integral_constant<int, 4>(), first);
+  for (; first + 2 <= latents; first += 2) visit(std::integral_constant<int, 2>(), first);
+  if (first < latents) visit(std::integral_constant<int, 1>(), first);
+}
+
+// One register of a Block.
+NHT_FN Simd& part(Block& block, int k) { return reinterpret_cast<Simd*>(&block)[k]; }
+
+template <int kVertices>
+NHT_FN Barycentric<Simd, kVertices> part(const Barycentric<Block, kVertices>& at, int k) {
+  Barycentric<Simd, kVertices> result;
+  for (int vertex = 0; vertex < kVertices; ++vertex) result.of[vertex] = at.of[vertex][k];
+  return result;
 }
 
 template <class Primitive, class Encode>
 void blend_tile(const Frame& frame, int index, const Blended<float>& out, cpu::HitMask* masks, float* scratch) {
+  constexpr int kVertices = Primitive::kVertices;
   const Tile tile(frame.rays, index);
-  const int channels = frame.channels;
-  Simd* const harmonics = reinterpret_cast<Simd*>(scratch);  // [vector, channel]
-  Simd transmittance[kTileVectors], accumulation[kTileVectors];
-  Surface<Simd> surface[kTileVectors];
-  cpu::HitMask open = 0;  // The vectors in which a ray still goes on.
-  for (int vector = 0; vector < kTileVectors; ++vector) {
-    transmittance[vector] = tile.first_transmittance(vector);
-    open |= cpu::HitMask(any(transmittance[vector] > 0.0f)) << vector;
-    accumulation[vector] = 0.0f;
-    surface[vector] = {0.0f, {0.0f, 0.0f, 0.0f}};
-    for (int channel = 0; channel < channels; ++channel) harmonics[vector * channels + channel] = 0.0f;
+  const int channels = frame.channels, latents = frame.latents;
+  Block* const harmonics = reinterpret_cast<Block*>(scratch);  // [block, channel]
+  Block transmittance[kTileBlocks], accumulation[kTileBlocks];
+  Surface<Block> surface[kTileBlocks];
+  uint32_t open = 0;  // The blocks in which a ray still goes on.
+  for (int block = 0; block < kTileBlocks; ++block) {
+    transmittance[block] = tile.first_transmittance(block);
+    open |= uint32_t(bits(transmittance[block] > 0.0f) != 0) << block;
+    accumulation[block] = 0.0f;
+    surface[block] = {0.0f, {0.0f, 0.0f, 0.0f}};
+    for (int channel = 0; channel < channels; ++channel) harmonics[block * channels + channel] = 0.0f;
   }
 
-  struct Sample {
-    Simd weight;
-    Barycentric<Simd, Primitive::kVertices> at;
-  } samples[kTileVectors];
-
+  Block weights[kTileBlocks];
+  Barycentric<Block, kVertices> places[kTileBlocks];
   const int64_t end = frame.first_pair_from_tile[index + 1];
   for (int64_t pair = frame.first_pair_from_tile[index]; pair < end; ++pair) {
     masks[pair] = 0;
@@ -55,30 +69,36 @@ void blend_tile(const Frame& frame, int index, const Blended<float>& out, cpu::H
     const auto& shape = shape_at<Primitive>(frame.shapes, primitive);
 
     cpu::HitMask blended = 0;
-    const cpu::HitMask near = open & vectors_from_blocks(children_in_reach<Primitive>(shape, frame.tree, index));
-    for (cpu::HitMask rest = near; rest; rest &= rest - 1) {
-      const int vector = lowest_bit(rest);
-      const Ray<Simd> ray = tile.ray(vector);
-      const auto hit = Primitive::intersect(shape, ray);
-      const Simd weight = composite(hit.alpha, transmittance[vector]);
-      accumulation[vector] = accumulation[vector] + weight;
-      if (out.surface) add_surface<Primitive>(shape, ray, hit, weight, surface[vector]);
-      samples[vector] = {weight, Primitive::barycentric(hit)};
-      blended |= cpu::HitMask(any(weight > 0.0f)) << vector;
-      open &= ~(cpu::HitMask(!any(transmittance[vector] > 0.0f)) << vector);
-    }
+    for_bits(open & children_in_reach<Primitive>(shape, frame.tree, index), [&](int block) NHT_INLINE {
+      const Ray<Block> ray = tile.ray(block);
+      typename Primitive::template Hit<Block> hit;
+      Primitive::intersect(shape, ray, hit);
+      const Block weight = composite(hit.alpha, frame.min_weight, transmittance[block]);
+      accumulation[block] = accumulation[block] + weight;
+      if (out.surface) add_surface<Primitive>(shape, ray, hit, weight, surface[block]);
+      weights[block] = weight;
+      places[block] = Primitive::barycentric(hit);
+      blended |= any_by_register(weight > 0.0f) << block * kBlockRegisters;
+      open &= ~(uint32_t(bits(transmittance[block] > frame.min_weight) == 0) << block);
+    });
     masks[pair] = blended;
 
-    const auto texture = texture_at<Primitive, Encode>(frame, primitive);
-    for (cpu::HitMask rest = blended; rest; rest &= rest - 1) {
-      const int vector = lowest_bit(rest);
-      const Sample sample = samples[vector];
-      Simd* sum = harmonics + vector * channels;
-      for (int latent = 0; latent < texture.latents; ++latent) {
-        const auto encoded = texture.sample(sample.at, latent);
-        for (int i = 0; i < Encode::kChannels; ++i, ++sum) *sum = *sum + sample.weight * encoded.value[i];
-      }
-    }
+    const Texture<kVertices> texture{frame.features + primitive * kVertices * latents, latents};
+    for_bits(blended, [&](unsigned bit) NHT_INLINE {
+      const int block = bit / kBlockRegisters, k = bit % kBlockRegisters;
+      const auto at = part(places[block], k);
+      const Simd weight = weights[block][k];
+      Block* sum = harmonics + block * channels;
+      for_latent_groups(latents, [&](auto count, int first) NHT_INLINE {
+        constexpr int kCount = decltype(count)::value;
+        const auto encoded =
+            Encode::of(Pack<kCount>::of([&](int i) NHT_INLINE { return texture.interpolate(at, first + i); }));
+        NHT_UNROLL
+        for (int i = 0; i < kCount * Encode::kChannels; ++i, ++sum) {
+          part(*sum, k) = part(*sum, k) + weight * encoded.value[i % Encode::kChannels][i / Encode::kChannels];
+        }
+      });
+    });
   }
 
   tile.write(harmonics, channels, out.harmonics);
@@ -86,51 +106,64 @@ void blend_tile(const Frame& frame, int index, const Blended<float>& out, cpu::H
   if (out.surface) tile.write(surface, kSurfacePlanes, out.surface);
 }
 
-// Adds, for each pixel, the dot product of `planes` of the finished image with their gradient, which it leaves in
-// `v_vectors`.
-inline void read_gradient(const Tile& tile, const float* image, const float* v_image, int planes, void* v_vectors,
-                          Simd* dot_product) {
-  const int64_t plane_size = tile.plane_size();
-  tile.read(v_image, planes, v_vectors);
+// Reads the gradient of some planes of the finished image into `v_blocks`, and adds its dot product with them.
+inline void read_gradient(const Tile& tile, const float* image, const float* v_image, int planes, void* v_blocks,
+                          Block* dot_product) {
+  tile.read(v_image, planes, v_blocks);
   for (int plane = 0; plane < planes; ++plane) {
-    Simd values[kTileVectors];
-    tile.read(image + plane * plane_size, 1, values);
-    for (int vector = 0; vector < kTileVectors; ++vector) {
-      dot_product[vector] =
-          dot_product[vector] + values[vector] * static_cast<Simd*>(v_vectors)[vector * planes + plane];
+    Block values[kTileBlocks];
+    tile.read(image + plane * tile.plane_size(), 1, values);
+    for (int block = 0; block < kTileBlocks; ++block) {
+      dot_product[block] = dot_product[block] + values[block] * static_cast<Block*>(v_blocks)[block * planes + plane];
     }
   }
+}
+
+// The blocks in which a pair's mask has a bit.
+NHT_FN uint32_t blocks_of(cpu::HitMask mask) {
+  if constexpr (kBlockRegisters == 2) {
+    mask = (mask | mask >> 1) & 0x55555555;
+    mask = (mask | mask >> 1) & 0x33333333;
+    mask = (mask | mask >> 2) & 0x0F0F0F0F;
+    mask = (mask | mask >> 4) & 0x00FF00FF;
+    mask = mask | mask >> 8;
+  } else if constexpr (kBlockRegisters == 4) {
+    mask = mask | mask >> 1;
+    mask = (mask | mask >> 2) & 0x1111111111111111;
+    mask = (mask | mask >> 3) & 0x0303030303030303;
+    mask = (mask | mask >> 6) & 0x000F000F000F000F;
+    mask = (mask | mask >> 12) & 0x000000FF000000FF;
+    mask = mask | mask >> 24;
+  }
+  return uint16_t(mask);
 }
 
 template <class Primitive, class Encode>
 void blend_tile_backward(const Frame& frame, int index, const Blended<const float>& out,
                          const Blended<const float>& v_out, const cpu::HitMask* masks, float* rows, float* scratch) {
-  constexpr int kVertices = Primitive::kVertices;
+  constexpr int kVertices = Primitive::kVertices, kShapeRow = kGradientFloats<Primitive>;
   const Tile tile(frame.rays, index);
   const int channels = frame.channels, latents = frame.latents;
-  Simd* const v_harmonics = reinterpret_cast<Simd*>(scratch);  // [vector, channel]
-  Simd transmittance[kTileVectors], behind[kTileVectors], v_accumulation[kTileVectors];
-  Surface<Simd> v_surface[kTileVectors];
-  for (int vector = 0; vector < kTileVectors; ++vector) {
-    transmittance[vector] = tile.first_transmittance(vector);
-    behind[vector] = 0.0f;
+  Block* const v_harmonics = reinterpret_cast<Block*>(scratch);  // [block, channel]
+  Block transmittance[kTileBlocks], behind[kTileBlocks], v_accumulation[kTileBlocks];
+  Surface<Block> v_surface[kTileBlocks];
+  for (int block = 0; block < kTileBlocks; ++block) {
+    transmittance[block] = tile.first_transmittance(block);
+    behind[block] = 0.0f;
   }
   read_gradient(tile, out.harmonics, v_out.harmonics, channels, v_harmonics, behind);
   read_gradient(tile, out.accumulation, v_out.accumulation, 1, v_accumulation, behind);
   if (v_out.surface) read_gradient(tile, out.surface, v_out.surface, kSurfacePlanes, v_surface, behind);
 
   struct Sample {
-    typename Primitive::template Hit<Simd> hit;
-    Simd weight, v_weight;
-    Barycentric<Simd, kVertices> v_at;
-  } samples[kTileVectors];
+    typename Primitive::template Hit<Block> hit;
+    Block weight, v_weight;
+    Barycentric<Block, kVertices> at, v_at;
+  } samples[kTileBlocks];
 
-  // One row of gradients, still spread over the lanes.
-  struct {
-    typename Primitive::template Gradient<Simd> shape;
-    Simd features[kMaxFeatures + cpu::kWidestLanes];
-  } v;
-  const int row_floats = cpu::padded(kGradientFloats<Primitive> + kVertices * latents);
+  Simd row[kShapeRow + kMaxFeatures + cpu::kWidestLanes];  // A pair's gradients, still spread over the lanes.
+  const int row_floats = cpu::padded(kShapeRow + kVertices * latents);
+  for (int i = 0; i < row_floats; ++i) row[i] = 0.0f;
 
   const int64_t end = frame.first_pair_from_tile[index + 1];
   for (int64_t pair = frame.first_pair_from_tile[index]; pair < end; ++pair) {
@@ -138,48 +171,77 @@ void blend_tile_backward(const Frame& frame, int index, const Blended<const floa
     if (!masks[pair]) continue;
     const int64_t primitive = frame.primitive_from_pair[pair];
     const auto& shape = shape_at<Primitive>(frame.shapes, primitive);
-    memset(static_cast<void*>(&v), 0, sizeof(Simd) * row_floats);
+    const uint32_t blocks = blocks_of(masks[pair]);
 
-    for (cpu::HitMask rest = masks[pair]; rest; rest &= rest - 1) {
-      const int vector = lowest_bit(rest);
-      samples[vector].hit = Primitive::intersect(shape, tile.ray(vector));
-      samples[vector].weight = composite(samples[vector].hit.alpha, transmittance[vector]);
-    }
+    for_bits(blocks, [&](int block) NHT_INLINE {
+      Sample& sample = samples[block];
+      Primitive::intersect(shape, tile.ray(block), sample.hit);
+      sample.weight = composite(sample.hit.alpha, frame.min_weight, transmittance[block]);
+      sample.v_weight = v_accumulation[block];
+      sample.at = Primitive::barycentric(sample.hit);
+      for (Block& v : sample.v_at.of) v = 0.0f;
+    });
 
-    const auto texture = texture_at<Primitive, Encode>(frame, primitive);
-    for (cpu::HitMask rest = masks[pair]; rest; rest &= rest - 1) {
-      const int vector = lowest_bit(rest);
-      Sample& sample = samples[vector];
-      const auto at = Primitive::barycentric(sample.hit);
-      const Simd weight = sample.weight;
-      Simd v_weight = v_accumulation[vector];
-      Barycentric<Simd, kVertices> v_at{};
+    const Texture<kVertices> texture{frame.features + primitive * kVertices * latents, latents};
+    for_bits(masks[pair], [&](unsigned bit) NHT_INLINE {
+      const int block = bit / kBlockRegisters, k = bit % kBlockRegisters;
+      Sample& sample = samples[block];
+      const auto at = part(sample.at, k);
+      const Block* const v_pixel = v_harmonics + block * channels;
+      Simd v_weight = sample.v_weight[k], v_latents[kMaxFeatures / kVertices];
+      for_latent_groups(latents, [&](auto count, int first) NHT_INLINE {
+        constexpr int kCount = decltype(count)::value;
+        using Group = Pack<kCount>;
+        Group v_channels[Encode::kChannels], v_weights = 0.0f;
+        for (int c = 0; c < Encode::kChannels; ++c) {
+          v_channels[c] = Group::of([&](int i) NHT_INLINE { return v_pixel[(first + i) * Encode::kChannels + c][k]; });
+        }
+        const auto encoded =
+            Encode::of(Group::of([&](int i) NHT_INLINE { return texture.interpolate(at, first + i); }));
+        const Group v_group = encoded.backward(Group::from(sample.weight.raw[k]), v_channels, v_weights);
+        NHT_UNROLL
+        for (int i = 0; i < kCount; ++i) {
+          v_latents[first + i] = v_group[i];
+          v_weight = v_weight + v_weights[i];
+        }
+      });
+      part(sample.v_weight, k) = v_weight;
+
+      auto v_at = part(sample.v_at, k);
       for (int latent = 0; latent < latents; ++latent) {
-        const Simd* v_channels = v_harmonics + vector * channels + latent * Encode::kChannels;
-        const Simd v_latent = texture.sample_backward(at, latent, weight, v_channels, v_weight, v_at);
+        texture.interpolate_backward(latent, v_latents[latent], v_at);
         for (int vertex = 0; vertex < kVertices; ++vertex) {
-          Simd& sum = v.features[vertex * latents + latent];
-          sum = sum + v_latent * at.of[vertex];
+          Simd& sum = row[kShapeRow + vertex * latents + latent];
+          sum = sum + v_latents[latent] * at.of[vertex];
         }
       }
-      sample.v_weight = v_weight;
-      sample.v_at = v_at;
-    }
+      for (int vertex = 0; vertex < kVertices; ++vertex) part(sample.v_at.of[vertex], k) = v_at.of[vertex];
+    });
 
-    for (cpu::HitMask rest = masks[pair]; rest; rest &= rest - 1) {
-      const int vector = lowest_bit(rest);
-      Sample& sample = samples[vector];
-      Simd v_distance = 0.0f;
+    typename Primitive::template Gradient<Block> v_shape;
+    for (int i = 0; i < kShapeRow; ++i) reinterpret_cast<Block*>(&v_shape)[i] = 0.0f;
+    for_bits(blocks, [&](int block) NHT_INLINE {
+      Sample& sample = samples[block];
+      Block v_distance = 0.0f;
       if (v_out.surface) {
-        v_distance = add_surface_backward<Primitive>(shape, tile.ray(vector), sample.hit, sample.weight,
-                                                     v_surface[vector], sample.v_weight, v.shape);
+        v_distance = add_surface_backward<Primitive>(shape, tile.ray(block), sample.hit, sample.weight,
+                                                     v_surface[block], sample.v_weight, v_shape);
       }
-      const Simd v_log_alpha = composite_backward(sample.hit.alpha, sample.weight, sample.v_weight, behind[vector]);
+      const Block v_log_alpha = composite_backward(sample.hit.alpha, sample.weight, sample.v_weight, behind[block]);
       Primitive::intersect_backward(sample.hit, v_log_alpha, Primitive::barycentric_backward(sample.v_at), v_distance,
-                                    v.shape);
+                                    v_shape);
+    });
+    for (int i = 0; i < kShapeRow; ++i) {
+      const Block sums = reinterpret_cast<Block*>(&v_shape)[i];
+      row[i] = sums[0];
+      for (int k = 1; k < kBlockRegisters; ++k) row[i] = row[i] + sums[k];
     }
 
-    for (int i = 0; i < row_floats; i += kLanes) store(rows + i, sum_each(reinterpret_cast<const Simd*>(&v) + i));
+    for (int i = 0; i < row_floats; i += kLanes) {
+      store(rows + i, sum_each(row + i));
+      NHT_UNROLL
+      for (int k = 0; k < kLanes; ++k) row[i + k] = 0.0f;
+    }
     rows += row_floats;
   }
 }

@@ -10,13 +10,11 @@ namespace nht::NHT_TARGET {
 template <class Primitive>
 NHT_FN uint32_t children_in_reach(const typename Primitive::Shape& shape, const ConeTree& tree, int node) {
   const float* cones = tree.cones + int64_t(node) * kConeFloats * kFanOut;
-  uint32_t children = 0;
-  NHT_UNROLL
-  for (int first = 0; first < kFanOut; first += kLanes) {
-    const auto cone = Cone<Simd>::from([&](int field) { return load(cones + field * kFanOut + first); });
-    children |= bits(Primitive::may_hit(shape, cone)) << first;
-  }
-  return children;
+  using Children = Pack<kFanOut / kLanes>;
+  const auto read = [&](int field) {
+    return Children::of([&](int k) { return load(cones + field * kFanOut + k * kLanes); });
+  };
+  return bits(Primitive::may_hit(shape, Cone<Children>::from(read)));
 }
 
 template <class Primitive>

@@ -11,35 +11,79 @@
 
 namespace nht::NHT_TARGET {
 
-struct SimdMask {
-  Ints raw;
-  friend NHT_FN SimdMask operator&(SimdMask a, SimdMask b) { return {a.raw & b.raw}; }
-  friend NHT_FN SimdMask operator|(SimdMask a, SimdMask b) { return {a.raw | b.raw}; }
-  friend NHT_FN SimdMask operator!(SimdMask a) { return {~a.raw}; }
+// Returns a `Result` whose k-th register is `expression`.
+#define NHT_EACH_REGISTER(Result, expression)             \
+  Result result;                                          \
+  NHT_UNROLL                                              \
+  for (int k = 0; k < K; ++k) result.raw[k] = expression; \
+  return result
+
+template <int K>
+struct Masks {
+  Ints raw[K];
+  friend NHT_FN Masks operator&(Masks a, Masks b) { NHT_EACH_REGISTER(Masks, a.raw[k] & b.raw[k]); }
+  friend NHT_FN Masks operator|(Masks a, Masks b) { NHT_EACH_REGISTER(Masks, a.raw[k] | b.raw[k]); }
+  friend NHT_FN Masks operator!(Masks a) { NHT_EACH_REGISTER(Masks, ~a.raw[k]); }
 };
 
-struct Simd {
-  Floats raw;
-  Simd() = default;
-  NHT_FN Simd(Floats lanes) : raw(lanes) {}
-  NHT_FN Simd(float x) : raw(splat(x)) {}
-  friend NHT_FN Simd operator+(Simd a, Simd b) { return a.raw + b.raw; }
-  friend NHT_FN Simd operator-(Simd a, Simd b) { return a.raw - b.raw; }
-  friend NHT_FN Simd operator*(Simd a, Simd b) { return a.raw * b.raw; }
-  friend NHT_FN Simd operator/(Simd a, Simd b) { return a.raw / b.raw; }
-  friend NHT_FN Simd operator-(Simd a) { return -a.raw; }
-  friend NHT_FN SimdMask operator<(Simd a, Simd b) { return {a.raw < b.raw}; }
-  friend NHT_FN SimdMask operator>(Simd a, Simd b) { return {b.raw < a.raw}; }
-  friend NHT_FN SimdMask operator<=(Simd a, Simd b) { return {a.raw <= b.raw}; }
+// K registers that move in step. A polynomial is one long chain of dependent operations, and the processor only keeps
+// its units busy if the instructions of several such chains are interleaved.
+template <int K>
+struct Pack {
+  Floats raw[K];
+
+  Pack() = default;
+  NHT_FN Pack(float x) : Pack(from(splat(x))) {}
+
+  static NHT_FN Pack from(Floats lanes) { NHT_EACH_REGISTER(Pack, lanes); }
+
+  // `part(k)` gives the k-th register, as a Pack<1>.
+  template <class Part>
+  static NHT_FN Pack of(Part part) {
+    NHT_EACH_REGISTER(Pack, part(k).raw[0]);
+  }
+  NHT_FN Pack<1> operator[](int k) const { return Pack<1>::from(raw[k]); }
+
+  friend NHT_FN Pack operator+(Pack a, Pack b) { NHT_EACH_REGISTER(Pack, a.raw[k] + b.raw[k]); }
+  friend NHT_FN Pack operator-(Pack a, Pack b) { NHT_EACH_REGISTER(Pack, a.raw[k] - b.raw[k]); }
+  friend NHT_FN Pack operator*(Pack a, Pack b) { NHT_EACH_REGISTER(Pack, a.raw[k] * b.raw[k]); }
+  friend NHT_FN Pack operator/(Pack a, Pack b) { NHT_EACH_REGISTER(Pack, a.raw[k] / b.raw[k]); }
+  friend NHT_FN Pack operator-(Pack a) { NHT_EACH_REGISTER(Pack, -a.raw[k]); }
+  friend NHT_FN Masks<K> operator<(Pack a, Pack b) { NHT_EACH_REGISTER(Masks<K>, a.raw[k] < b.raw[k]); }
+  friend NHT_FN Masks<K> operator<=(Pack a, Pack b) { NHT_EACH_REGISTER(Masks<K>, a.raw[k] <= b.raw[k]); }
+  friend NHT_FN Masks<K> operator>(Pack a, Pack b) { return b < a; }
+  friend NHT_FN Pack min(Pack a, Pack b) { NHT_EACH_REGISTER(Pack, smaller(a.raw[k], b.raw[k])); }
+  friend NHT_FN Pack max(Pack a, Pack b) { NHT_EACH_REGISTER(Pack, larger(a.raw[k], b.raw[k])); }
+  friend NHT_FN Pack abs(Pack a) { return max(a, -a); }
+  friend NHT_FN Pack sqrt(Pack a) { NHT_EACH_REGISTER(Pack, square_root(a.raw[k])); }
+  friend NHT_FN Pack select(Masks<K> mask, Pack yes, Pack no) {
+    NHT_EACH_REGISTER(Pack, choose(mask.raw[k], yes.raw[k], no.raw[k]));
+  }
+  // 2^(n - 127), for the integer n in each lane's low bits.
+  friend NHT_FN Pack power_of_two(Pack a) { NHT_EACH_REGISTER(Pack, exponent_from_low_bits(a.raw[k])); }
 };
 
-NHT_FN uint32_t bits(SimdMask mask) { return lane_bits(mask.raw); }
-NHT_FN bool any(SimdMask mask) { return bits(mask) != 0; }
-NHT_FN Simd select(SimdMask mask, Simd yes, Simd no) { return choose(mask.raw, yes.raw, no.raw); }
-NHT_FN Simd min(Simd a, Simd b) { return smaller(a.raw, b.raw); }
-NHT_FN Simd max(Simd a, Simd b) { return larger(a.raw, b.raw); }
-NHT_FN Simd abs(Simd x) { return max(x, -x); }
-NHT_FN Simd sqrt(Simd x) { return square_root(x.raw); }
+#undef NHT_EACH_REGISTER
+
+using Simd = Pack<1>;
+
+// One bit per lane.
+template <int K>
+NHT_FN uint32_t bits(Masks<K> mask) {
+  uint32_t all = 0;
+  NHT_UNROLL
+  for (int k = 0; k < K; ++k) all |= lane_bits(mask.raw[k]) << k * kLanes;
+  return all;
+}
+
+// One bit per register, set if any of its lanes is.
+template <int K>
+NHT_FN uint64_t any_by_register(Masks<K> mask) {
+  uint64_t all = 0;
+  NHT_UNROLL
+  for (int k = 0; k < K; ++k) all |= uint64_t(lane_bits(mask.raw[k]) != 0) << k;
+  return all;
+}
 
 // L is Simd or float. No alignment is needed.
 template <class L = Simd>
@@ -49,7 +93,7 @@ NHT_FN L load(const float* from) {
   } else {
     Floats lanes;
     memcpy(&lanes, from, sizeof lanes);
-    return lanes;
+    return Simd::from(lanes);
   }
 }
 NHT_FN void store(float* to, Simd x) { memcpy(to, &x.raw, sizeof x.raw); }
@@ -65,7 +109,7 @@ NHT_FN void for_lanes(int64_t count, Body body) {
 
 NHT_FN float sum_lanes(Simd x) {
   float sum = 0.0f;
-  for (int i = 0; i < kLanes; ++i) sum += x.raw[i];
+  for (int i = 0; i < kLanes; ++i) sum += x.raw[0][i];
   return sum;
 }
 
@@ -73,19 +117,21 @@ NHT_FN float sum_lanes(Simd x) {
 constexpr float kRounder = 12582912.0f;
 
 // Minimax polynomial. The relative error is under 1e-6 for |x| < 10; x is clamped to +-80.
-NHT_FN Simd exp(Simd x) {
-  const Simd power = min(max(x, -80.0f), 80.0f) * 1.44269504f;
-  const Simd biased = power + (kRounder + 127.0f);
-  const Simd r = power - (biased - (kRounder + 127.0f));
-  const Simd tail = 0.0555071327f + r * (0.00967554133f + r * 0.00132764725f);
-  return (1.00000007f + r * (0.693146967f + r * (0.240221197f + r * tail))) * exponent_from_low_bits(biased.raw);
+template <int K>
+NHT_FN Pack<K> exp(Pack<K> x) {
+  const Pack<K> power = min(max(x, -80.0f), 80.0f) * 1.44269504f;
+  const Pack<K> biased = power + (kRounder + 127.0f);
+  const Pack<K> r = power - (biased - (kRounder + 127.0f));
+  const Pack<K> tail = 0.0555071327f + r * (0.00967554133f + r * 0.00132764725f);
+  return (1.00000007f + r * (0.693146967f + r * (0.240221197f + r * tail))) * power_of_two(biased);
 }
 
 // Minimax polynomials on [-pi, pi]. The absolute error is under 5e-5 for |x| < 50.
-NHT_FN void sincos(Simd x, Simd& sine, Simd& cosine) {
-  const Simd turns = (x * 0.159154943f + kRounder) - kRounder;
-  const Simd r = x - turns * 6.28318531f;
-  const Simd s = r * r;
+template <int K>
+NHT_FN void sincos(Pack<K> x, Pack<K>& sine, Pack<K>& cosine) {
+  const Pack<K> turns = (x * 0.159154943f + kRounder) - kRounder;
+  const Pack<K> r = x - turns * 6.28318531f;
+  const Pack<K> s = r * r;
   sine = r * (0.999979388f + s * (-0.166624385f + s * (0.00830898504f + s * (-1.92649975e-4f + s * 2.14787353e-6f))));
   cosine = 0.999959795f + s * (-0.499793125f + s * (0.0414960187f + s * (-0.00133926563f + s * 1.87918315e-5f)));
 }
@@ -102,9 +148,9 @@ NHT_FN void transpose(Simd* rows) {
   NHT_UNROLL
   for (int i = 0; i < kLanes; ++i) {
     if (i & kRun) continue;
-    const Floats a = rows[i].raw, b = rows[i + kRun].raw;
-    rows[i] = shuffle<Interleave<kRun, false>>(a, b);
-    rows[i + kRun] = shuffle<Interleave<kRun, true>>(a, b);
+    const Floats a = rows[i].raw[0], b = rows[i + kRun].raw[0];
+    rows[i].raw[0] = shuffle<Interleave<kRun, false>>(a, b);
+    rows[i + kRun].raw[0] = shuffle<Interleave<kRun, true>>(a, b);
   }
   if constexpr (kRun > 1) transpose<kRun / 2>(rows);
 }
@@ -115,8 +161,8 @@ NHT_FN Simd sum_each(const Simd* rows) {
   Simd halves[kRun];
   NHT_UNROLL
   for (int i = 0; i < kRun; ++i) {
-    const Floats a = rows[i].raw, b = rows[i + kRun].raw;
-    halves[i] = shuffle<Interleave<kRun, false>>(a, b) + shuffle<Interleave<kRun, true>>(a, b);
+    const Floats a = rows[i].raw[0], b = rows[i + kRun].raw[0];
+    halves[i].raw[0] = shuffle<Interleave<kRun, false>>(a, b) + shuffle<Interleave<kRun, true>>(a, b);
   }
   if constexpr (kRun > 1) {
     return sum_each<kRun / 2>(halves);

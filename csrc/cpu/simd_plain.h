@@ -7,6 +7,7 @@
 #include "core/lane.h"
 
 #define NHT_UNROLL
+#define NHT_INLINE
 
 namespace nht::NHT_TARGET {
 

@@ -1,4 +1,4 @@
-// One tile's pixels as SIMD vectors, and their way from and to planar images.
+// One tile's pixels in SIMD registers, and their way from and to planar images.
 #pragma once
 
 #include "core/ray.h"
@@ -7,10 +7,17 @@
 
 namespace nht::NHT_TARGET {
 
-constexpr int kTileVectors = kTilePixels / kLanes;
-constexpr int kBlockVectors = kBlockPixels / kLanes;
+constexpr int kTileBlocks = kTilePixels / kBlockPixels;
+constexpr int kBlockRegisters = kBlockPixels / kLanes;
+using Block = Pack<kBlockRegisters>;  // One value for each pixel of a block.
 
-// Per-pixel data of a tile is laid out [vector, plane, lane]. Pixels past the image's edge read as zero.
+// Calls visit(i) for each bit i that is set.
+template <class Visit>
+NHT_FN void for_bits(uint64_t bits, Visit visit) {
+  for (; bits; bits &= bits - 1) visit(lowest_bit(bits));
+}
+
+// Per-pixel data of a tile is laid out [block, plane] Block. Pixels past the image's edge read as zero.
 class Tile {
  public:
   Tile(const Rays& rays, int index) : rays_(rays), corner_(tile_corner(rays, index)) {
@@ -18,29 +25,25 @@ class Tile {
     if (rays.origins) read(rays.origins, 3, origins_);
   }
 
-  NHT_FN Ray<Simd> ray(int vector) const {
-    Ray<Simd> ray{directions_[vector], {0.0f, 0.0f, 0.0f}, rays_.origins != nullptr};
-    if (ray.off_centre) ray.origin = origins_[vector];
-    return ray;
-  }
+  NHT_FN Ray<Block> ray(int block) const { return {directions_[block], rays_.origins ? origins_ + block : nullptr}; }
 
   // 1 for the pixels that have a ray, 0 for the rest.
-  NHT_FN Simd first_transmittance(int vector) const {
-    return select(dot(directions_[vector], directions_[vector]) > 0.0f, Simd(1.0f), Simd(0.0f));
+  NHT_FN Block first_transmittance(int block) const {
+    return select(dot(directions_[block], directions_[block]) > 0.0f, Block(1.0f), Block(0.0f));
   }
 
   int64_t plane_size() const { return int64_t(rays_.width) * rays_.height; }
 
-  void read(const float* image, int planes, void* vectors) const {
-    if (!whole()) memset(vectors, 0, sizeof(float) * planes * kTilePixels);
+  void read(const float* image, int planes, void* blocks) const {
+    if (!whole()) memset(blocks, 0, sizeof(float) * planes * kTilePixels);
     each_run(planes, [&](int64_t in_image, int in_tile, size_t bytes) {
-      memcpy(static_cast<float*>(vectors) + in_tile, image + in_image, bytes);
+      memcpy(static_cast<float*>(blocks) + in_tile, image + in_image, bytes);
     });
   }
 
-  void write(const void* vectors, int planes, float* image) const {
+  void write(const void* blocks, int planes, float* image) const {
     each_run(planes, [&](int64_t in_image, int in_tile, size_t bytes) {
-      memcpy(image + in_image, static_cast<const float*>(vectors) + in_tile, bytes);
+      memcpy(image + in_image, static_cast<const float*>(blocks) + in_tile, bytes);
     });
   }
 
@@ -56,8 +59,8 @@ class Tile {
     for (int plane = 0; plane < planes; ++plane) {
       for (int y = 0; y < rows; ++y) {
         const int64_t start = (int64_t(plane) * rays_.height + corner_.y + y) * rays_.width + corner_.x;
-        const int slot = y / kBlockSide * kBlocksAcross * kBlockPixels + y % kBlockSide * kBlockSide;
-        const int in_tile = (slot / kLanes * planes + plane) * kLanes + slot % kLanes;
+        const int in_tile =
+            (y / kBlockSide * kBlocksAcross * planes + plane) * kBlockPixels + y % kBlockSide * kBlockSide;
         NHT_UNROLL
         for (int x = 0; x < kTileSide; x += kBlockSide) {
           const int to = in_tile + x / kBlockSide * kBlockPixels * planes;
@@ -73,25 +76,8 @@ class Tile {
 
   const Rays& rays_;
   Pixel corner_;
-  Vec3<Simd> directions_[kTileVectors];
-  Vec3<Simd> origins_[kTileVectors];
+  Vec3<Block> directions_[kTileBlocks];
+  Vec3<Block> origins_[kTileBlocks];
 };
-
-// Turns one bit per block into one bit per vector.
-NHT_FN cpu::HitMask vectors_from_blocks(uint32_t blocks) {
-  cpu::HitMask bits = blocks;
-  if constexpr (kBlockVectors == 2) {
-    bits = (bits | bits << 8) & 0x00FF00FF;
-    bits = (bits | bits << 4) & 0x0F0F0F0F;
-    bits = (bits | bits << 2) & 0x33333333;
-    bits = (bits | bits << 1) & 0x55555555;
-  } else if constexpr (kBlockVectors == 4) {
-    bits = (bits | bits << 24) & 0x000000FF000000FF;
-    bits = (bits | bits << 12) & 0x000F000F000F000F;
-    bits = (bits | bits << 6) & 0x0303030303030303;
-    bits = (bits | bits << 3) & 0x1111111111111111;
-  }
-  return bits * ((1 << kBlockVectors) - 1);
-}
 
 }  // namespace nht::NHT_TARGET

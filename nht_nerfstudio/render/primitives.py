@@ -25,6 +25,17 @@ class Primitives(NamedTuple):
     """[N, F], vertex-major: F / 4 for each vertex of the tetrahedron."""
 
 
+class Shading(NamedTuple):
+    """What a hit adds to a pixel. The defaults are the paper's."""
+
+    encoding: Encoding = "sincos"
+    min_weight: float = 0.0
+    """A hit whose alpha times transmittance is less counts as a miss."""
+
+
+PAPER_SHADING = Shading()
+
+
 class Blended(NamedTuple):
     """Sums over each ray's hits, weighted by alpha times transmittance."""
 

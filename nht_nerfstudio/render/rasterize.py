@@ -8,25 +8,25 @@ from torch.autograd.function import once_differentiable
 
 from nht_nerfstudio.render.lens import View
 from nht_nerfstudio.render.native import cpu_engine, plain
-from nht_nerfstudio.render.primitives import ENCODINGS, Blended, Encoding, Primitives, channel_count
+from nht_nerfstudio.render.primitives import ENCODINGS, PAPER_SHADING, Blended, Primitives, Shading, channel_count
 
 
-def rasterize(primitives: Primitives, view: View, encoding: Encoding = "sincos", surface: bool = False) -> Blended:
+def rasterize(primitives: Primitives, view: View, shading: Shading = PAPER_SHADING, surface: bool = False) -> Blended:
     """Blends the primitives' textures along each ray. `reference.render` spells out what that means."""
-    return Blended(*_Rasterize.apply(view, encoding, surface, *primitives))
+    return Blended(*_Rasterize.apply(view, shading, surface, *primitives))
 
 
 class _Rasterize(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, view: View, encoding: Encoding, surface: bool, *primitives: Tensor
+        ctx: Any, view: View, shading: Shading, surface: bool, *primitives: Tensor
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         engine, lens, pose = cpu_engine(), view.lens, plain(view.camera_to_world)
         *parameters, features = map(plain, primitives)
         empty = features.new_empty
 
         shapes, keys = empty(len(features), engine.shape_floats), empty(len(features))
-        engine.setup(tuple(parameters), features, pose, lens.wide, shapes, keys)
+        engine.setup(tuple(parameters), features, pose, lens.wide, shading.min_weight, shapes, keys)
 
         first_pair_from_tile = empty(lens.tiles + 1, dtype=torch.int64)
         primitive_from_pair = engine.bin(
@@ -35,11 +35,12 @@ class _Rasterize(torch.autograd.Function):
 
         size = lens.height, lens.width
         out = (
-            empty(channel_count(features.shape[1], encoding), *size),
+            empty(channel_count(features.shape[1], shading.encoding), *size),
             empty(size),
             empty(4, *size) if surface else None,
         )
-        frame = lens.arrays, shapes, features, ENCODINGS.index(encoding), first_pair_from_tile, primitive_from_pair
+        encoding = ENCODINGS.index(shading.encoding)
+        frame = lens.arrays, shapes, features, encoding, shading.min_weight, first_pair_from_tile, primitive_from_pair
         masks = torch.empty_like(primitive_from_pair, dtype=torch.int64)
         engine.blend(frame, out, masks)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from nht_nerfstudio.render.lens import View
-from nht_nerfstudio.render.primitives import Blended, Encoding, Primitives
+from nht_nerfstudio.render.primitives import PAPER_SHADING, Blended, Primitives, Shading
 
 MIN_ALPHA, MAX_ALPHA, MIN_TRANSMITTANCE = 1 / 255, 0.99, 1e-4
 MAX_LOG_SCALE, MAX_FEATURE, MIN_QUAT_NORM = 18.0, 65504.0, 1e-12
@@ -30,7 +30,7 @@ def barycentric(points: Tensor) -> Tensor:
     return 1 / 4 + points @ points.new_tensor(TETRAHEDRON).T / 12
 
 
-def render(primitives: Primitives, view: View, encoding: Encoding = "sincos") -> tuple[Blended, Tensor]:
+def render(primitives: Primitives, view: View, shading: Shading = PAPER_SHADING) -> tuple[Blended, Tensor]:
     """Returns the blended image, and the [H, W] pixels at which some threshold is too close for float32 to call."""
     pose, lens = view.camera_to_world.double(), view.lens
     means, quats, log_scales, logits, features = _front_to_back(primitives, pose, lens.wide)
@@ -50,11 +50,11 @@ def render(primitives: Primitives, view: View, encoding: Encoding = "sincos") ->
     points = origins + distances[..., None] * directions
     responses = logits.sigmoid() * torch.exp(-points.square().sum(-1) / 2)
     hits = (responses >= MIN_ALPHA) & (distances > 0) & has_ray[:, None]
-    alphas = responses.clamp(max=MAX_ALPHA) * hits
+    alphas, borderline = _without_light_hits(responses.clamp(max=MAX_ALPHA) * hits, shading.min_weight)
     remaining = torch.cumprod(1 - alphas, dim=1)
     weights = alphas * remaining / (1 - alphas) * (remaining > MIN_TRANSMITTANCE)
     latents = torch.einsum("rnv,nvl->rnl", barycentric(points), features.unflatten(1, (4, -1)))
-    harmonics = torch.einsum("rn,rnc->cr", weights, _ENCODE[encoding](latents))
+    harmonics = torch.einsum("rn,rnc->cr", weights, _ENCODE[shading.encoding](latents))
 
     shortest = 2 - log_scales.flip(1).argmin(1)
     normals = axes[torch.arange(len(axes)), :, shortest]
@@ -65,8 +65,8 @@ def render(primitives: Primitives, view: View, encoding: Encoding = "sincos") ->
     close = _near(responses, MIN_ALPHA, 2e-3) | hits & (
         _near(responses, MAX_ALPHA, 1e-4) | _near(remaining, MIN_TRANSMITTANCE, 5e-3) | (cosines.abs() < 1e-5)
     )
-    close |= (responses >= MIN_ALPHA) & (distances.abs() < 1e-5)
-    if encoding == "relu":
+    close |= borderline | (responses >= MIN_ALPHA) & (distances.abs() < 1e-5)
+    if shading.encoding == "relu":
         close |= hits & (latents.abs() < 1e-4).any(-1)
     size = lens.height, lens.width
     blended = Blended(harmonics.unflatten(1, size), weights.sum(1).view(size), surface.unflatten(1, size))
@@ -80,6 +80,15 @@ def _front_to_back(primitives: Primitives, pose: Tensor, wide: bool) -> Primitiv
     offsets = primitives.means[sound].double() - pose[:, 3]
     order = (offsets.norm(dim=1) if wide else -offsets @ pose[:, 2]).argsort(stable=True)
     return Primitives(*(tensor[sound][order].double() for tensor in primitives))
+
+
+def _without_light_hits(alphas: Tensor, min_weight: float) -> tuple[Tensor, Tensor]:
+    """Zeroes the alphas that would weigh less than `min_weight`. Also returns which were close to it."""
+    weights, transmittance = torch.zeros_like(alphas), alphas.new_ones(len(alphas))
+    for n, alpha in enumerate(alphas.detach().T):
+        weights[:, n] = alpha * transmittance
+        transmittance = transmittance - weights[:, n] * (weights[:, n] >= min_weight)
+    return alphas * (weights >= min_weight), _near(weights, min_weight, 1e-3)
 
 
 def _rotations(quats: Tensor) -> Tensor:

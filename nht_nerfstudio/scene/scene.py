@@ -63,7 +63,7 @@ def subset(scene: Scene, keep: Tensor) -> Scene:
 def draw(scene: Scene, view: View, background: Colour | None = None) -> dict[str, Tensor]:
     """`Scene.render` for a view."""
     primitives = Primitives(*map(Tensor.detach, scene.primitives))
-    harmonics, accumulation, surface = rasterize(primitives, view, scene.appearance.feature_encoding, surface=True)
+    harmonics, accumulation, surface = rasterize(primitives, view, scene.appearance.shading, surface=True)
     assert surface is not None
     accumulation = accumulation.clamp(max=1)
     rgb = decode(scene.decoder, scene.appearance, harmonics, view)

@@ -39,7 +39,7 @@ def image_losses(scene: Scene, example: Example, recipe: Recipe) -> tuple[dict[s
     A photo with alpha is laid over black. So the decoder learns black for empty space, and junk colours under
     alpha 0 have no say.
     """
-    harmonics, accumulation, _ = rasterize(scene.primitives, example.view, scene.appearance.feature_encoding)
+    harmonics, accumulation, _ = rasterize(scene.primitives, example.view, scene.appearance.shading)
     image = decode(scene.decoder, scene.appearance, harmonics, example.view)
     target = example.pixels.permute(2, 0, 1).contiguous().to(image.device).float().div_(255)
     mask = None if example.mask is None else example.mask.to(image.device)

@@ -10,18 +10,18 @@ from nerfstudio.cameras.cameras import CameraType
 
 from nht_nerfstudio.render import reference
 from nht_nerfstudio.render.lens import Lens, View
-from nht_nerfstudio.render.primitives import ENCODINGS, Primitives
+from nht_nerfstudio.render.primitives import ENCODINGS, PAPER_SHADING, Primitives, Shading
 from nht_nerfstudio.render.rasterize import rasterize
 from tests.scenes import DISTORTION, make_view, random_pose, random_primitives, with_gradients
 
 pytestmark = pytest.mark.usefixtures("level")
 
 
-def assert_matches_reference(primitives, view, encoding="sincos", surface=True, tolerance=1.0):
+def assert_matches_reference(primitives, view, shading=PAPER_SHADING, surface=True, tolerance=1.0):
     """Returns the image and the gradients. Pixels that float32 cannot call are left out, and must be few."""
     ours, exact = with_gradients(primitives), with_gradients(primitives, torch.float64)
-    image = rasterize(ours, view, encoding, surface)
-    expected, too_close = reference.render(exact, view, encoding)
+    image = rasterize(ours, view, shading, surface)
+    expected, too_close = reference.render(exact, view, shading)
     assert too_close.sum() <= 2 + 0.1 * too_close.numel()
     assert (image.surface is not None) == surface
 
@@ -56,9 +56,16 @@ def cloud(view):
 @pytest.mark.parametrize("surface", [False, True])
 @pytest.mark.parametrize("encoding", ENCODINGS)
 def test_encodings(cloud, view, encoding, surface):
-    image, gradients = assert_matches_reference(cloud, view, encoding, surface)
+    image, gradients = assert_matches_reference(cloud, view, Shading(encoding), surface)
     assert image.accumulation.mean() > 0.3
     assert all(gradient.abs().max() > 0.1 for gradient in gradients)
+
+
+@pytest.mark.parametrize("min_weight", [0.002, 0.03])
+def test_light_hits_are_skipped(view, min_weight):
+    cloud = random_primitives(view.camera_to_world, count=100, size=0.2)
+    image, _ = assert_matches_reference(cloud, view, Shading(min_weight=min_weight))
+    assert (rasterize(cloud, view).accumulation - image.accumulation).max() > min_weight
 
 
 @pytest.mark.parametrize("features", [4, 12, 48, 64, 80, 256])

@@ -8,7 +8,7 @@ from gsplat.cuda._torch_impl import _quat_scale_to_covar_preci
 
 from nht_nerfstudio.render import reference
 from nht_nerfstudio.render.lens import Lens, View
-from nht_nerfstudio.render.primitives import ENCODINGS, Primitives
+from nht_nerfstudio.render.primitives import ENCODINGS, Primitives, Shading
 from tests.scenes import DISTORTION, make_view, random_primitives, with_gradients
 
 STRAIGHT_AHEAD = View(Lens(torch.tensor([0.0, 0.0, -1.0]).view(3, 1, 1)), torch.eye(4)[:3])
@@ -29,11 +29,13 @@ def spheres(means, opacities, features):
 def test_gradients_equal_finite_differences(encoding):
     view = make_view(5, 4, distortion=DISTORTION)
     cloud = with_gradients(random_primitives(view.camera_to_world, 5, 8, size=0.5, spread=0.4), torch.float64)
-    image, too_close = reference.render(cloud, view, encoding)
+    image, too_close = reference.render(cloud, view, Shading(encoding))
     assert image.accumulation[~too_close].mean() > 0.3
 
     def blended(*tensors):
-        return tuple(planes * ~too_close for planes in reference.render(Primitives(*tensors), view, encoding)[0])
+        return tuple(
+            planes * ~too_close for planes in reference.render(Primitives(*tensors), view, Shading(encoding))[0]
+        )
 
     assert torch.autograd.gradcheck(blended, tuple(cloud), atol=1e-7, rtol=1e-5)
 
@@ -70,6 +72,12 @@ def test_two_spheres_by_hand():
 def test_thresholds(depths, opacities, accumulation):
     cloud = spheres([[0.0, 0.0, -depth] for depth in depths], opacities, [[0.0] * 4] * len(depths))
     assert reference.render(cloud, STRAIGHT_AHEAD)[0].accumulation.item() == pytest.approx(accumulation)
+
+
+def test_a_light_hit_neither_shows_nor_hides():
+    cloud = spheres([[0.0, 0.0, -depth] for depth in (1, 2, 3)], [0.9, 0.3, 0.8], [[0.0] * 4] * 3)
+    image, _ = reference.render(cloud, STRAIGHT_AHEAD, Shading(min_weight=0.05))
+    assert image.accumulation.item() == pytest.approx(0.9 + 0.1 * 0.8)
 
 
 def test_features_are_vertex_major_and_channels_interleaved():
