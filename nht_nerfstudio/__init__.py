@@ -1,1 +1,21 @@
-"""Neural Harmonic Textures for nerfstudio."""
+"""Neural Harmonic Textures for nerfstudio. docs/usage.md lists the public interface; all else is private."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from nht_nerfstudio.errors import InputError
+
+if TYPE_CHECKING:
+    from nht_nerfstudio.formats.sources import load
+    from nht_nerfstudio.scene.scene import Scene
+
+__all__ = ["InputError", "Scene", "load"]
+
+_MODULE_FROM_NAME = {"load": "formats.sources", "Scene": "scene.scene"}
+
+
+def __getattr__(name: str) -> Any:
+    """Imports on first use, so that importing the package costs nothing."""
+    if name not in _MODULE_FROM_NAME:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULE_FROM_NAME[name]}"), name)

@@ -4,9 +4,6 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-MAX_FEATURES: int
-MAX_IMAGE_SIDE: int
-
 _Parameters = tuple[Tensor, ...]  # means, quats, scales, opacities
 _Lens = tuple[Tensor, Tensor | None, Tensor, Tensor]  # directions, origins, cones, children
 _Frame = tuple[_Lens, Tensor, Tensor, int, float, Tensor, Tensor]  # lens, shapes, features, shading, bin()'s lists

@@ -5,6 +5,9 @@ from nerfstudio.cameras.cameras import Cameras, CameraType
 
 from nht_nerfstudio.render.cameras import view_from_camera
 from nht_nerfstudio.render.primitives import Primitives
+from nht_nerfstudio.scene.appearance import Appearance
+from nht_nerfstudio.scene.decoder import initial_weights
+from nht_nerfstudio.scene.scene import Scene
 
 DISTORTION = (0.12, -0.05, 0.01, 0.0, 0.004, -0.006)
 
@@ -54,3 +57,9 @@ def random_primitives(pose, count=60, features=16, seed=0, size=0.12, distance=2
 
 def with_gradients(primitives, dtype=torch.float32):
     return Primitives(*(tensor.detach().to(dtype).clone().requires_grad_() for tensor in primitives))
+
+
+def random_scene(pose=None, **options):
+    appearance = Appearance(num_features=16, decoder_width=16, decoder_layers=2)
+    primitives = random_primitives(random_pose() if pose is None else pose, **options)
+    return Scene(primitives, initial_weights(appearance, torch.Generator().manual_seed(0)), appearance)

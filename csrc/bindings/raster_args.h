@@ -1,4 +1,4 @@
-// Fills the rasteriser's argument structs from Python's named tuples of arrays (see render/native.py).
+// Fills the rasteriser's argument structs from Python's tuples of arrays (see _native.pyi).
 #pragma once
 
 #include <nanobind/stl/tuple.h>

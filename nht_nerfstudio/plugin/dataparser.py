@@ -13,13 +13,15 @@ from nerfstudio.cameras.cameras import Cameras, CameraType
 from nerfstudio.data.dataparsers.base_dataparser import DataParser, DataParserConfig, DataparserOutputs
 from nerfstudio.data.scene_box import SceneBox
 from nerfstudio.plugins.registry_dataparser import DataParserSpecification
-from nerfstudio.utils.rich_utils import CONSOLE
 from torch import Tensor
 
 from nht_nerfstudio.data.capture import Capture, Intrinsics
 from nht_nerfstudio.data.poses import carry_points
 from nht_nerfstudio.data.units import scene_frame
 from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.plugin.console import say
+
+MAX_IMAGE_SIZE = 1600
 
 
 @dataclass
@@ -29,8 +31,9 @@ class NHTDataParserConfig(DataParserConfig):
     _target: type = field(default_factory=lambda: NHTDataParser)
     downscale_factor: float | None = None
     """Divide each photo's width and height by this, in memory. It overrides max-image-size."""
-    max_image_size: int = 1600
-    """Photos with a longer side than this many pixels are downscaled to it, in memory."""
+    max_image_size: int | None = None
+    """Photos with a longer side than this many pixels are downscaled to it, in memory. None for what suits the
+    preset: 800 for nht-lite, otherwise 1600."""
     eval_interval: int = 8
     """Hold out every nth photo by name, from the first, unless the capture has its own split. 0 holds none out."""
 
@@ -44,7 +47,7 @@ class NHTDataParser(DataParser):
         super().__init__(config)
         if config.downscale_factor is not None and not 1 <= config.downscale_factor < float("inf"):
             raise InputError(f"--downscale-factor cannot be {config.downscale_factor}. Give 1 or more.")
-        if config.max_image_size < 1:
+        if config.max_image_size is not None and config.max_image_size < 1:
             raise InputError(f"--max-image-size cannot be {config.max_image_size}. Give a length in pixels.")
         if config.eval_interval < 0 or config.eval_interval == 1:
             raise InputError(
@@ -61,7 +64,7 @@ class NHTDataParser(DataParser):
         photos, shrunk = [], []
         for photo in capture.photos:
             size = fitted_size(photo.path, photo.intrinsics.width, photo.intrinsics.height)
-            factor = self.config.downscale_factor or max(1, max(size) / self.config.max_image_size)
+            factor = self.config.downscale_factor or max(1, max(size) / (self.config.max_image_size or MAX_IMAGE_SIZE))
             width, height = (max(1, round(side / factor)) for side in size)
             if photo.mask_path:
                 fitted_size(photo.mask_path, width, height)
@@ -75,7 +78,7 @@ class NHTDataParser(DataParser):
                 "To keep more detail, raise --max-image-size after nht-data."
             )
         for note in notes:
-            CONSOLE.print(note, markup=False, highlight=False, soft_wrap=True)
+            say(note)
         return replace(capture, photos=tuple(photos))
 
     @cached_property
@@ -128,14 +131,14 @@ def seed_points(dataparser_config: DataParserConfig, outputs: DataparserOutputs)
     try:
         capture = read_capture(dataparser_config.data)
     except InputError as error:  # The folder may have a layout that only its own dataparser knows.
-        CONSOLE.print(f"No seed points were read: {error}", markup=False, highlight=False, soft_wrap=True)
+        say(f"No seed points were read: {error}")
         return None
     if capture.points is None:
         return None
     names, poses = [photo.path for photo in capture.photos], outputs.cameras.camera_to_worlds.double().cpu().numpy()
     points = carry_points(capture.points, names, capture.camera_to_worlds, outputs.image_filenames, poses)
     if points is None:
-        CONSOLE.print("The capture's seed points are not used: the dataparser's poses do not tell where they lie.")
+        say("The capture's seed points are not used: the dataparser's poses do not tell where they lie.")
         return None
     return _float32(points)
 

@@ -41,9 +41,14 @@ class NHTDataset(InputDataset):
         """
         read = {"uint8": self.get_image_uint8, "float32": self.get_image_float32}[image_type]
         data = {"image_idx": image_idx, "image": read(image_idx)}
-        if mask_path := self._mask_path(image_idx):
-            data["mask"] = torch.from_numpy(read_mask(mask_path, *self._size(image_idx)))[..., None]
+        if (mask := self.get_mask(image_idx)) is not None:
+            data["mask"] = mask[..., None]
         return data | self.get_metadata(data)
+
+    def get_mask(self, image_idx: int) -> torch.Tensor | None:
+        """bool [H, W], or None if the photo has no mask."""
+        path = self._mask_path(image_idx)
+        return None if path is None else torch.from_numpy(read_mask(path, *self._size(image_idx)))
 
     def _size(self, index: int) -> tuple[int, int]:
         return int(self.cameras.width[index]), int(self.cameras.height[index])

@@ -1,49 +1,57 @@
 """The one adapter from nerfstudio's cameras to rays."""
 
-from functools import lru_cache
+import warnings
+from functools import cache, lru_cache
+from typing import NamedTuple
 
 import torch
 from nerfstudio.cameras.cameras import Cameras, CameraType
 from torch import Tensor
 
-from nht_nerfstudio import _native
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.render.lens import Lens, View
+from nht_nerfstudio.render.native import MAX_IMAGE_SIDE
 
 _ORDERED_BY_DEPTH = (CameraType.PERSPECTIVE, CameraType.ORTHOPHOTO)
 _RAYS_AT_ONCE = 1 << 16  # nerfstudio takes some hundred bytes per ray to make them.
 
 
+class Optics(NamedTuple):
+    """All of a camera but its pose. Cameras with equal optics share a lens."""
+
+    kind: CameraType
+    width: int
+    height: int
+    intrinsics: tuple[float, ...]
+    distortion: tuple[float, ...]
+
+
 def view_from_camera(camera: Cameras, device: torch.device) -> View:
     """The rays of one camera, as `Cameras.generate_rays` defines them."""
+    return View(_recent_lens(optics_of(camera), device), pose_of(camera).to(device))
+
+
+def optics_of(camera: Cameras) -> Optics:
     if not isinstance(camera, Cameras) or camera.size != 1:
         found = f"{camera.size} cameras" if isinstance(camera, Cameras) else type(camera).__name__
         raise InputError(f"camera must be one nerfstudio camera, such as cameras[0], not {found}.")
     width, height = int(camera.width), int(camera.height)
-    if not 0 < min(width, height) <= max(width, height) <= _native.MAX_IMAGE_SIDE:
-        raise InputError(
-            f"camera is {width}x{height} pixels. Choose a size from 1 to {_native.MAX_IMAGE_SIDE} pixels a side."
-        )
+    if not 0 < min(width, height) <= max(width, height) <= MAX_IMAGE_SIDE:
+        raise InputError(f"camera is {width}x{height} pixels. Choose a size from 1 to {MAX_IMAGE_SIDE} pixels a side.")
     intrinsics = tuple(float(value) for value in (camera.fx, camera.fy, camera.cx, camera.cy))
     distortion = () if camera.distortion_params is None else tuple(camera.distortion_params.flatten().tolist())
-    lens = _lens(CameraType(int(camera.camera_type)), width, height, intrinsics, distortion, device)
-    return View(lens, _rigid(camera.camera_to_worlds.reshape(-1, 4)[:3].to(device, torch.float32)))
+    return Optics(CameraType(int(camera.camera_type)), width, height, intrinsics, distortion)
 
 
-def _rigid(pose: Tensor) -> Tensor:
-    """Drops the scale that camera paths from 3D editors can carry."""
+def pose_of(camera: Cameras) -> Tensor:
+    """[3, 4], without the scale that camera paths from 3D editors can carry."""
+    pose = camera.camera_to_worlds.reshape(-1, 4)[:3].float()
     return torch.cat([pose[:, :3] / pose[:, :3].norm(dim=0), pose[:, 3:]], dim=1)
 
 
-@lru_cache(maxsize=8)
-def _lens(
-    kind: CameraType,
-    width: int,
-    height: int,
-    intrinsics: tuple[float, ...],
-    distortion: tuple[float, ...],
-    device: torch.device,
-) -> Lens:
+def make_lens(optics: Optics, device: torch.device) -> Lens:
+    kind, width, height, intrinsics, distortion = optics
+    _hush_ray_generation()
     at_origin = Cameras(
         torch.eye(4)[None, :3],
         *intrinsics,
@@ -60,3 +68,12 @@ def _lens(
         directions[:, top : top + band] = rays.directions.permute(2, 0, 1)
         origins[:, top : top + band] = rays.origins.permute(2, 0, 1)
     return Lens(directions, origins if origins.any() else None, wide=kind not in _ORDERED_BY_DEPTH)
+
+
+_recent_lens = lru_cache(maxsize=4)(make_lens)
+
+
+@cache
+def _hush_ray_generation() -> None:
+    """torch warns on a dozen lines of nerfstudio's camera code, about something that no user can mend."""
+    warnings.filterwarnings("ignore", "Using a non-tuple sequence", UserWarning, r"nerfstudio\.cameras\.cameras")

@@ -1,5 +1,7 @@
 """Which native engine runs, and on how many threads."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -7,14 +9,29 @@ from contextvars import ContextVar
 import torch
 from torch import Tensor
 
-from nht_nerfstudio import _native
+from nht_nerfstudio.errors import InputError
 
-_level: ContextVar[str] = ContextVar("level", default=_native.simd_levels()[0])
+# Every ns-* command imports this module, so a broken build may only fail once it is used.
+try:
+    from nht_nerfstudio import _native
+except ImportError as error:
+    _import_failure: str | None = str(error)
+else:
+    _import_failure = None
+
+MAX_IMAGE_SIDE = 16384  # As in csrc/core/args.h.
+
+_level: ContextVar[str | None] = ContextVar("level", default=None)
 _threads_from_torch: list[int] = []
 
 
 def simd_levels() -> list[str]:
     """The SIMD levels that run on this processor, fastest first."""
+    if _import_failure:
+        raise InputError(
+            f"The compiled part of nht-nerfstudio does not load ({_import_failure}). "
+            "Install the package again with `pip install .`, on a machine with a C++ compiler."
+        )
     return _native.simd_levels()
 
 
@@ -51,7 +68,8 @@ def thread_count() -> int:
 
 
 def cpu_engine() -> _native.Cpu:
-    return _native.Cpu(_level.get(), thread_count())
+    level = _level.get() or simd_levels()[0]
+    return _native.Cpu(level, thread_count())
 
 
 def plain(tensor: Tensor) -> Tensor:

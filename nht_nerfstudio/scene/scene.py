@@ -32,6 +32,8 @@ class Scene:
     decoder: Tensor
     """Flat weights. For a scene in training, their running average."""
     appearance: Appearance
+    background: tuple[float, float, float] | None = None
+    """What shows where the scene is not opaque. None for the colour that the decoder has learnt for empty space."""
 
     def __len__(self) -> int:
         """The number of primitives."""
@@ -45,8 +47,8 @@ class Scene:
 
         Args:
             camera: One camera.
-            background: Red, green and blue from 0 to 1, shown where the scene is not opaque. By default those pixels
-                keep the colour that the decoder has learnt for empty space.
+            background: Red, green and blue from 0 to 1, shown where the scene is not opaque. By default it is what
+                the scene was trained against: black or white for photos with alpha, otherwise a colour it has learnt.
 
         Returns:
             [H, W, C] images: `rgb`; `depth`, the distance along each ray; `accumulation`, the opacity; and `normals`,
@@ -67,6 +69,7 @@ def draw(scene: Scene, view: View, background: Colour | None = None) -> dict[str
     assert surface is not None
     accumulation = accumulation.clamp(max=1)
     rgb = decode(scene.decoder, scene.appearance, harmonics, view)
+    background = scene.background if background is None else background
     if background is not None:
         # What shows through is the decoder's colour for no harmonics at all. Trade that for the one asked for.
         learnt = decode(scene.decoder, scene.appearance, torch.zeros_like(harmonics), view)

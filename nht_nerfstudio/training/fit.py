@@ -1,13 +1,14 @@
 """A training run: the parameters, their optimisers, and the step that advances them."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import Parameter
 from torch.optim import Adam, Optimizer
 
+from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.render.primitives import Primitives
 from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.training.objective import Example, image_losses, regularisers
@@ -36,7 +37,7 @@ class Fit:
 
     def __init__(self, start: Scene, schedule: Schedule, units: Units, seed: int) -> None:
         self.schedule, self.units, self.seed = schedule, units, seed
-        self._appearance = start.appearance
+        self._appearance, self._background = start.appearance, start.background
         self._average = start.decoder.clone()
         self._strategy = McmcStrategy(schedule, units.unit)
         tensors = {**start.primitives._asdict(), "decoder": start.decoder}
@@ -47,7 +48,8 @@ class Fit:
     @property
     def scene(self) -> Scene:
         """The scene as it stands, with the averaged decoder. It shares memory with the run."""
-        return Scene(Primitives(*map(Tensor.detach, primitives_of(self.params))), self._average, self._appearance)
+        primitives = Primitives(*map(Tensor.detach, primitives_of(self.params)))
+        return Scene(primitives, self._average, self._appearance, self._background)
 
     def step(self, step: int, example: Example) -> StepReport:
         schedule, recipe = self.schedule, self.schedule.recipe
@@ -71,17 +73,20 @@ class Fit:
         self._strategy.step_post_backward(self.params, self.optimizers, {}, step, info)
         return StepReport({name: loss.detach() for name, loss in losses.items()}, psnr)
 
-    def state(self) -> dict[str, Any]:
-        """What a run needs besides `scene` to go on exactly where it was."""
-        adam = {name: dict(self.optimizers[name].state[parameter]) for name, parameter in self.params.items()}
-        return {"decoder": self.params["decoder"].detach(), "adam": adam}
-
-    def restore(self, state: dict[str, Any]) -> None:
-        """Takes up a `state`, in a run that was started from the `scene` of the same moment."""
-        self.params["decoder"].detach().copy_(state["decoder"])
+    def state(self) -> dict[str, Tensor]:
+        """What a run needs besides `scene` to go on exactly where it was. It shares memory with the run."""
+        state = {"decoder": self.params["decoder"].detach()}
         for name, parameter in self.params.items():
-            for key, tensor in self.optimizers[name].state[parameter].items():
-                tensor.copy_(state["adam"][name][key].view_as(tensor))
+            state |= {f"{name}.{key}": tensor for key, tensor in self.optimizers[name].state[parameter].items()}
+        return state
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        """Takes up a `state`, in a run that was started from the `scene` of the same moment. All of it, or none."""
+        own = self.state()
+        if odd := [name for name in own if name not in state or state[name].shape != own[name].shape]:
+            raise InputError(f"its training state lacks '{odd[0]}', or has it in another shape")
+        for name, tensor in own.items():
+            tensor.copy_(state[name])
 
 
 def _adam(name: str, parameter: Parameter) -> Optimizer:

@@ -2,11 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
 
 from nht_nerfstudio.training.recipe import Recipe
+
+_FIXED_COST, _COST_POWER = 0.05, 1.7  # A step's time goes about as the first plus the pixel stride to minus the second.
 
 
 @dataclass(frozen=True)
@@ -37,8 +40,24 @@ class Schedule:
         strides = self.recipe.pixel_strides
         return strides[step * len(strides) // self.steps]
 
+    def work_done(self, steps: int) -> float:
+        """The share of the run's time that its first `steps` steps should take."""
+        strides = self.recipe.pixel_strides
+        costs = np.cumsum([0, *(_FIXED_COST + stride**-_COST_POWER for stride in strides)])
+        return float(np.interp(steps / self.steps, np.linspace(0, 1, len(costs)), costs) / costs[-1])
+
     def _step_at(self, fraction: float) -> int:
         return round(fraction * self.steps)
+
+
+def photo_at(seed: int, turn: int, photos: int) -> int:
+    """The photo to train on at that turn. Each round takes them all, in an order of its own."""
+    return _round(seed, turn // photos, photos)[turn % photos]
+
+
+@lru_cache(maxsize=2)
+def _round(seed: int, number: int, photos: int) -> list[int]:
+    return torch.randperm(photos, generator=generator_for(seed, number, 2)).tolist()
 
 
 def generator_for(*key: int, device: torch.device | str = "cpu") -> torch.Generator:

@@ -1,0 +1,29 @@
+"""The `nht` command. Each subcommand imports what it needs when it runs, so that --help is instant."""
+
+from pathlib import Path
+
+import tyro
+
+from nht_nerfstudio.errors import exit_on_input_error
+
+
+def demo(output_dir: Path = Path("outputs/demo"), steps: int = 1500) -> None:
+    """Generate a small scene, train on it, score it, and leave a video and a side-by-side picture.
+
+    Args:
+        output_dir: Where everything goes.
+        steps: The length of the training run.
+    """
+    from nht_nerfstudio.cli.demo import run_demo
+
+    run_demo(output_dir, steps)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    with exit_on_input_error():
+        tyro.extras.subcommand_cli_from_dict(
+            {"demo": demo},
+            prog="nht",
+            description="Neural Harmonic Textures. Train with `ns-train nht`.",
+            args=arguments,
+        )

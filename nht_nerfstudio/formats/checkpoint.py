@@ -1,0 +1,107 @@
+"""Checkpoints: nerfstudio's `step-N.ckpt` files, with tensors and plain values alone. See docs/formats.md."""
+
+import pickle
+import re
+import zipfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import torch
+from torch import Tensor
+
+from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.formats.atomic import whole_file
+from nht_nerfstudio.formats.records import RecordError, entry, record_from_scene, scene_from_record, settings
+from nht_nerfstudio.scene.scene import Scene
+from nht_nerfstudio.training.fit import Units
+from nht_nerfstudio.training.recipe import Recipe
+from nht_nerfstudio.training.schedule import Schedule
+
+VERSION = 1
+_NAME = re.compile(r"step-(\d{9})\.ckpt")
+
+
+class Checkpoint(NamedTuple):
+    step: int
+    """The last step that was taken."""
+    scene: Scene
+    schedule: Schedule
+    units: Units
+    seed: int
+    state: dict[str, Tensor]
+    """As `Fit.state` gives it."""
+
+
+def write_checkpoint(folder: Path, checkpoint: Checkpoint, only_latest: bool) -> Path:
+    """Older checkpoints go only once the new one is whole."""
+    step, scene, schedule, units, seed, state = checkpoint
+    training = {"recipe": asdict(schedule.recipe), "steps": schedule.steps, "seed": seed, **units._asdict()}
+    contents = {"version": VERSION, "scene": record_from_scene(scene), "training": {**training, "state": state}}
+    path = folder / f"step-{step:09d}.ckpt"
+    # nerfstudio takes every file in the folder for a checkpoint, so the unfinished one lies outside.
+    for stale in folder.parent.glob(".step-*.ckpt.partial"):
+        stale.unlink()
+    with whole_file(path, staging=folder.parent) as file:
+        _save({"step": step, "pipeline": contents}, file)
+    if only_latest:
+        for old in _checkpoints(folder):
+            if old != path:
+                old.unlink()
+    return path
+
+
+def find_checkpoint(folder: Path, step: int | None = None) -> Path:
+    """The checkpoint of that step, or the latest."""
+    found = [path for path in _checkpoints(folder) if step is None or path.name == f"step-{step:09d}.ckpt"]
+    if not found:
+        which = "no checkpoint" if step is None else f"no checkpoint of step {step}"
+        raise InputError(f"{folder} holds {which}. It should be the nerfstudio_models folder of a run that has saved.")
+    return found[-1]
+
+
+def read_checkpoint(path: Path, device: torch.device) -> Checkpoint:
+    """Reads all of it or raises InputError."""
+    try:
+        with zipfile.ZipFile(path) as archive:  # torch does not look at the checksums.
+            if archive.testzip() is not None:
+                raise RecordError("a checksum is wrong")
+        stored = torch.load(path, map_location="cpu", weights_only=True)
+        return parse_checkpoint(entry(stored, "pipeline", dict), entry(stored, "step", int), device)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Give a step-N.ckpt file.") from None
+    except RecordError as error:
+        reason = str(error)
+    except pickle.UnpicklingError:
+        reason = "it holds more than tensors and plain values"
+    except (zipfile.BadZipFile, OSError, EOFError, RuntimeError, ValueError):
+        reason = "it is cut off or damaged"
+    raise InputError(f"{path} is not a whole NHT checkpoint: {reason}. Use another checkpoint, or train again.")
+
+
+def parse_checkpoint(contents: object, step: int, device: torch.device) -> Checkpoint:
+    """`contents` is what the file holds under "pipeline"."""
+    if (version := entry(contents, "version", int)) > VERSION:
+        raise InputError(f"it is of format {version}, and this release reads up to {VERSION}. Upgrade nht-nerfstudio.")
+    scene = scene_from_record(entry(contents, "scene", dict), device)
+    training = entry(contents, "training", dict)
+    schedule = Schedule(settings(training, "recipe", Recipe), entry(training, "steps", int))
+    units = Units(*(entry(training, name, float) for name in Units._fields))
+    stored = entry(training, "state", dict)
+    state = {name: entry(stored, name, Tensor) for name in stored}
+    return Checkpoint(step, scene, schedule, units, entry(training, "seed", int), state)
+
+
+def _checkpoints(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.glob("*.ckpt") if _NAME.fullmatch(path.name))
+
+
+def _save(contents: dict[str, Any], file: BinaryIO) -> None:
+    try:
+        torch.save(contents, file)
+    except RuntimeError as error:  # torch reports a failed write by failing to close the archive.
+        if isinstance(error.__context__, OSError):
+            raise error.__context__ from None
+        raise

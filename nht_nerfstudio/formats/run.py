@@ -1,0 +1,27 @@
+"""Finding a run's checkpoint from its config.yml, without running anything that the file names."""
+
+from pathlib import Path
+
+import yaml
+
+from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.formats.checkpoint import find_checkpoint
+
+_CONFIG_TAG = "tag:yaml.org,2002:python/object:nht_nerfstudio."
+
+
+def checkpoint_of_run(config: Path) -> Path:
+    """The latest checkpoint beside config.yml, wherever the run has been moved to."""
+    try:
+        root = yaml.compose(config.read_bytes(), yaml.SafeLoader)
+    except OSError as error:
+        raise InputError(f"{config} cannot be read: {error.strerror}. Give the config.yml of a run.") from None
+    except (yaml.YAMLError, RecursionError):
+        root = None
+    if not isinstance(root, yaml.MappingNode) or not root.tag.startswith(_CONFIG_TAG):
+        raise InputError(f"{config} is not the config of an nht run. Give the config.yml that `ns-train nht` wrote.")
+    parts = ["nerfstudio_models"]
+    for key, value in root.value:
+        if key.value == "relative_model_dir" and isinstance(value, yaml.SequenceNode):
+            parts = [str(part.value) for part in value.value]
+    return find_checkpoint(config.parent.joinpath(*parts))

@@ -1,0 +1,28 @@
+"""The methods that ns-train offers."""
+
+from nerfstudio.configs.base_config import MachineConfig
+from nerfstudio.plugins.types import MethodSpecification
+
+from nht_nerfstudio.plugin.config import NHTTrainerConfig
+from nht_nerfstudio.plugin.model import NHTModelConfig
+from nht_nerfstudio.plugin.pipeline import NHTPipelineConfig
+from nht_nerfstudio.plugin.presets import PRESETS, preset_name
+from nht_nerfstudio.render.devices import best_device
+
+
+def _method(name: str, description: str) -> MethodSpecification:
+    device_type = best_device().type
+    preset = PRESETS[preset_name(name, device_type)]
+    config = NHTTrainerConfig(
+        method_name=name,
+        max_num_iterations=preset.steps,
+        machine=MachineConfig(device_type=device_type),
+        pipeline=NHTPipelineConfig(model=NHTModelConfig(**preset.settings)),
+    )
+    return MethodSpecification(config, description)
+
+
+NHT = _method("nht", "Neural Harmonic Textures: nht-paper where CUDA works, nht-lite elsewhere.")
+NHT_PAPER = _method("nht-paper", "Neural Harmonic Textures with the paper's recipe: 1M primitives, 30,000 steps.")
+NHT_BIG = _method("nht-big", "Neural Harmonic Textures at high quality: 64 features, 2M primitives.")
+NHT_LITE = _method("nht-lite", "Neural Harmonic Textures in minutes on a CPU.")

@@ -1,0 +1,103 @@
+"""The model: a scene behind the interface that nerfstudio draws and scores through."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import torch
+from nerfstudio.cameras.cameras import Cameras
+from nerfstudio.data.scene_box import OrientedBox
+from nerfstudio.model_components import renderers
+from nerfstudio.models.base_model import Model, ModelConfig
+from nerfstudio.utils.colormaps import apply_colormap, apply_depth_colormap
+from torch import Tensor
+from tyro.conf import Suppress
+
+from nht_nerfstudio.plugin.lpips import Lpips
+from nht_nerfstudio.plugin.viewer_controls import ViewerControls
+from nht_nerfstudio.render.cameras import view_from_camera
+from nht_nerfstudio.render.primitives import VERTICES
+from nht_nerfstudio.scene.scene import Scene, subset
+from nht_nerfstudio.training.photometric import compare
+from nht_nerfstudio.training.recipe import Recipe
+
+
+@dataclass
+class NHTModelConfig(ModelConfig, Recipe):
+    """The scene's make-up and its training. Times are fractions of --max-num-iterations."""
+
+    _target: type = field(default_factory=lambda: NHTModel)
+    max_primitives: int | None = Recipe.max_primitives  # type: ignore[assignment]
+    """The most primitives that the scene grows to. None lets the capture decide."""
+    lpips: bool = True
+    """Whether scores include LPIPS. Its first use downloads VGG's weights, 528 MB."""
+
+    # The options of nerfstudio's ray-marching models.
+    enable_collider: Suppress[bool] = False
+    collider_params: Suppress[dict[str, float] | None] = None
+    loss_coefficients: Suppress[dict[str, float]] = field(default_factory=dict)
+    eval_num_rays_per_chunk: Suppress[int] = 4096
+    prompt: Suppress[str | None] = None
+
+    def recipe(self) -> Recipe:
+        return Recipe(**{entry.name: getattr(self, entry.name) for entry in fields(Recipe)})
+
+
+class NHTModel(Model):
+    """Draws `scene`, which the trainer or a checkpoint supplies. Drawing changes no state."""
+
+    config: NHTModelConfig
+
+    def populate_modules(self) -> None:
+        self.scene: Scene | None = None
+        self.NHT = ViewerControls(self.config.num_features // VERTICES)  # The viewer shows this name.
+        self._lpips = Lpips()
+
+    def get_param_groups(self) -> dict[str, list[torch.nn.Parameter]]:
+        """None: refinement replaces the parameters, so the run keeps its own optimisers."""
+        return {}
+
+    def get_outputs(self, camera: Cameras) -> dict[str, Tensor]:
+        return self.get_outputs_for_camera(camera)
+
+    def get_outputs_for_camera(self, camera: Cameras, obb_box: OrientedBox | None = None) -> dict[str, Tensor]:
+        """As `Scene.render`, but with the normals mapped to [0, 1], as nerfstudio's tools expect."""
+        scene = self.scene
+        assert scene is not None, "The model has no scene until it trains or loads a checkpoint."
+        if obb_box is not None:
+            scene = subset(scene, obb_box.within(scene.primitives.means).reshape(-1))
+        outputs = self.NHT.draw(scene, view_from_camera(camera, self.device), renderers.BACKGROUND_COLOR_OVERRIDE)
+        outputs["normals"] = (outputs["normals"] / 2 + 0.5).clamp(0, 1)
+        return outputs
+
+    def get_rgba_image(self, outputs: dict[str, Tensor], output_name: str = "rgb") -> Tensor:
+        """With straight alpha. A learnt background is part of the picture, and stays in its colours."""
+        rgb, alpha = outputs[output_name], outputs["accumulation"]
+        if self.scene is not None and self.scene.background is not None:
+            rgb = (rgb - (1 - alpha) * rgb.new_tensor(self.scene.background)) / alpha.clamp(min=1e-4)
+        return torch.cat([rgb.clamp(0, 1), alpha], dim=-1)
+
+    def get_loss_dict(self, outputs: dict[str, Tensor], batch: dict[str, Any], metrics_dict: Any = None) -> dict:
+        return {"image": compare(*self._planes(outputs, batch), self.config.ssim_weight).loss}
+
+    def get_image_metrics_and_images(
+        self, outputs: dict[str, Tensor], batch: dict[str, Any]
+    ) -> tuple[dict[str, float], dict[str, Tensor]]:
+        image, photo, mask = self._planes(outputs, batch)
+        comparison, accumulation = compare(image, photo, mask), outputs["accumulation"]
+        metrics = {"psnr": float(comparison.psnr), "ssim": float(comparison.ssim)}
+        pair = (image, photo) if mask is None else (image * mask, photo * mask)
+        if self.config.lpips and (lpips := self._lpips(*pair)) is not None:
+            metrics["lpips"] = lpips
+        metrics["accumulation"] = float((accumulation if mask is None else accumulation[mask]).mean().nan_to_num())
+        images = {
+            "img": torch.cat([photo, image], dim=2).permute(1, 2, 0),
+            "accumulation": apply_colormap(accumulation),
+            "depth": apply_depth_colormap(outputs["depth"], accumulation=accumulation),
+            "normals": outputs["normals"],
+        }
+        return metrics, images
+
+    def _planes(self, outputs: dict[str, Tensor], batch: dict[str, Any]) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The render and the photo as [3, H, W], and the mask as [H, W]."""
+        mask = batch["mask"][..., 0].to(self.device) if "mask" in batch else None
+        return outputs["rgb"].permute(2, 0, 1), batch["image"].to(self.device).permute(2, 0, 1), mask

@@ -1,0 +1,67 @@
+"""Gives a run's open settings their values: from its device, its capture, or the run that it resumes."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, fields
+from typing import TYPE_CHECKING, Any
+
+from nerfstudio.configs.base_config import MachineConfig
+
+from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.formats.checkpoint import Checkpoint
+from nht_nerfstudio.plugin.console import flag_given, say
+from nht_nerfstudio.plugin.dataparser import NHTDataParserConfig
+from nht_nerfstudio.plugin.presets import PRESETS, Preset, budget, preset_name
+from nht_nerfstudio.render.devices import best_device, cuda_obstacle
+from nht_nerfstudio.scene.appearance import Appearance, require
+
+if TYPE_CHECKING:
+    from nht_nerfstudio.plugin.config import NHTTrainerConfig
+
+
+def settle_device(config: NHTTrainerConfig) -> None:
+    if config.machine.device_type == "mps":
+        say("There are no kernels for Apple's GPUs, so this run uses the CPU.")
+        config.machine.device_type = "cpu"
+    if config.machine.device_type == "cuda" and (obstacle := cuda_obstacle()):
+        raise InputError(f"--machine.device-type cannot be cuda: {obstacle}. Leave the flag out to use the CPU.")
+
+
+def settle_recipe(config: NHTTrainerConfig, resumed: Checkpoint | None) -> None:
+    """What the user left alone follows the resumed run, or else the preset for the device."""
+    offered = PRESETS[preset_name(config.method_name, best_device().type)]
+    name = preset_name(config.method_name, config.machine.device_type)
+    chosen = PRESETS[name]
+    if resumed is not None:
+        chosen = Preset(resumed.schedule.steps, asdict(resumed.schedule.recipe), chosen.max_image_size)
+        _follow(config.machine, "--machine.", "seed", MachineConfig.seed, resumed.seed)
+    elif name != config.method_name:
+        reason = "" if name == "nht-paper" else f" ({cuda_obstacle() or 'as asked'})"
+        say(f"{config.method_name} runs as {name} on {config.machine.device_type}{reason}.")
+
+    model, dataparser = config.pipeline.model, config.pipeline.datamanager.dataparser
+    _follow(config, "--", "max_num_iterations", offered.steps, chosen.steps)
+    for setting, value in chosen.settings.items():
+        _follow(model, "--pipeline.model.", setting, offered.settings[setting], value)
+    if isinstance(dataparser, NHTDataParserConfig) and dataparser.max_image_size is None:
+        dataparser.max_image_size = chosen.max_image_size
+    for field in fields(Appearance) if resumed is not None else ():
+        value = chosen.settings[field.name]
+        require(model, field.name, getattr(model, field.name) == value, f"{value}, as in the run that is resumed")
+
+
+def settle_budget(config: NHTTrainerConfig, photos: int) -> int:
+    """Returns the number of steps."""
+    steps, primitives = budget(photos)
+    if config.max_num_iterations is None:
+        config.max_num_iterations = steps
+    if config.pipeline.model.max_primitives is None:
+        config.pipeline.model.max_primitives = primitives
+    if config.max_num_iterations < 1:
+        raise InputError(f"--max-num-iterations is {config.max_num_iterations}. It must be at least 1.")
+    return config.max_num_iterations
+
+
+def _follow(config: object, prefix: str, name: str, default: Any, value: Any) -> None:
+    if getattr(config, name) == default and not flag_given(prefix + name):
+        setattr(config, name, value)

@@ -1,0 +1,39 @@
+"""The scene that a new run starts from."""
+
+import torch
+
+from nht_nerfstudio.data.units import scene_unit
+from nht_nerfstudio.plugin.console import say
+from nht_nerfstudio.plugin.datamanager import NHTDataManager
+from nht_nerfstudio.plugin.dataparser import seed_points
+from nht_nerfstudio.render.primitives import Primitives
+from nht_nerfstudio.scene.decoder import initial_weights
+from nht_nerfstudio.scene.scene import Scene
+from nht_nerfstudio.training.fit import Units
+from nht_nerfstudio.training.initialise import initial_primitives, points_in_view
+from nht_nerfstudio.training.recipe import Recipe
+from nht_nerfstudio.training.schedule import generator_for
+
+_FEW_POINTS = 100
+_MADE_UP_POINTS = 100_000  # As in the authors' random mode, but at most half the cap.
+_MADE_UP_FROM_VIEWS = 64
+
+
+def first_scene(datamanager: NHTDataManager, recipe: Recipe, seed: int) -> tuple[Scene, Units]:
+    outputs, photos, generator = datamanager.train_dataparser_outputs, datamanager.photos, generator_for(seed)
+    poses, points = outputs.cameras.camera_to_worlds, seed_points(datamanager.config.dataparser, outputs)
+    unit = scene_unit(poses.numpy(), None if points is None else points.numpy())
+    spread = float((poses[..., 3] - poses[..., 3].mean(0)).norm(dim=-1).max())
+    units = Units(unit, max(1.1 * spread, unit))
+
+    points = torch.empty(0, 3) if points is None else points
+    if len(points) < _FEW_POINTS:
+        say(f"The capture has {len(points) or 'no'} seed points, so training starts from points in the cameras' views.")
+        indices = range(0, len(photos), -(-len(photos) // _MADE_UP_FROM_VIEWS))
+        per_view = max(1, min(_MADE_UP_POINTS, recipe.max_primitives // 2) // len(indices))
+        points = torch.cat([points, points_in_view(map(photos.view, indices), per_view, unit, generator)])
+
+    device, appearance = datamanager.device, recipe.appearance()
+    primitives = Primitives(*(tensor.to(device) for tensor in initial_primitives(points, recipe, unit, generator)))
+    background = tuple(outputs.alpha_color.tolist()) if photos.have_alpha else None
+    return Scene(primitives, initial_weights(appearance, generator).to(device), appearance, background), units

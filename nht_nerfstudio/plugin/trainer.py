@@ -1,0 +1,169 @@
+"""The trainer: nerfstudio's loop, viewer and logging around our step and our checkpoints."""
+
+from __future__ import annotations
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import torch
+from nerfstudio.engine.optimizers import Optimizers
+from nerfstudio.engine.trainer import Trainer
+from torch import Tensor
+
+from nht_nerfstudio.errors import InputError, exit_on_input_error
+from nht_nerfstudio.formats.checkpoint import Checkpoint, find_checkpoint, read_checkpoint, write_checkpoint
+from nht_nerfstudio.plugin.console import say
+from nht_nerfstudio.plugin.pipeline import NHTPipeline
+from nht_nerfstudio.plugin.progress import Stopwatch, duration
+from nht_nerfstudio.plugin.settle import settle_budget, settle_device, settle_recipe
+from nht_nerfstudio.plugin.start import first_scene
+from nht_nerfstudio.render.native import threads_to_kernels
+from nht_nerfstudio.training.fit import Fit
+from nht_nerfstudio.training.schedule import Schedule, photo_at
+
+if TYPE_CHECKING:
+    from nht_nerfstudio.plugin.config import NHTTrainerConfig
+
+_TRAINING_PER_SAVING = 20
+
+
+class NHTTrainer(Trainer):
+    config: NHTTrainerConfig
+    pipeline: NHTPipeline
+    fit: Fit
+
+    def __init__(self, config: NHTTrainerConfig, local_rank: int = 0, world_size: int = 1) -> None:
+        with exit_on_input_error():
+            settle_device(config)
+        super().__init__(config, local_rank, world_size)
+        self._resumed: tuple[Path, Checkpoint] | None = None
+        self._steps_taken = self._steps_saved = 0
+        self._stopwatch = Stopwatch()
+        self._signal: int | None = None
+
+    def setup(self, test_mode: Literal["test", "val", "inference"] = "val") -> None:
+        config = self.config
+        with exit_on_input_error():
+            if config.pipeline.datamanager.data is None and config.pipeline.datamanager.dataparser.data == Path():
+                raise InputError("--data is missing. Give the folder with the photos and their poses.")
+            path = (config.load_dir and find_checkpoint(config.load_dir, config.load_step)) or config.load_checkpoint
+            self._resumed = path and (path, read_checkpoint(path, torch.device(self.device)))
+            settle_recipe(config, self._resumed and self._resumed[1])
+            super().setup(test_mode)
+        config.load_step = None  # ns-eval would look for that step among this run's checkpoints.
+        config.save_config()
+
+    def setup_optimizers(self) -> Optimizers:
+        """Starts the run, anew or from the checkpoint. It has optimisers of its own, so nerfstudio gets none."""
+        config, datamanager = self.config, self.pipeline.datamanager
+        steps = settle_budget(config, len(datamanager.train_dataset))
+        schedule, seed = Schedule(config.pipeline.model.recipe(), steps), config.machine.seed
+        schedule.recipe.check()
+        photos = datamanager.photos
+        if self._resumed is None:
+            scene, units = first_scene(datamanager, schedule.recipe, seed)
+            self.fit = Fit(scene, schedule, units, seed)
+        else:
+            self._resume(*self._resumed, schedule)
+            self._resumed = None
+        self.pipeline.model.scene = self.fit.scene
+        say(
+            f"Training on {len(photos)} photos, with {datamanager.held_out} held out: {steps:,} steps, "
+            f"from {len(self.fit.scene):,} to at most {schedule.recipe.max_primitives:,} primitives."
+        )
+        return Optimizers({}, {})
+
+    def _load_checkpoint(self) -> None:
+        """`setup_optimizers` has done that, before the viewer opens."""
+
+    def _resume(self, path: Path, checkpoint: Checkpoint, schedule: Schedule) -> None:
+        if checkpoint.step + 1 >= schedule.steps:
+            raise InputError(
+                f"{path} has taken {checkpoint.step + 1} steps already. To go on, give a larger --max-num-iterations."
+            )
+        self.fit = Fit(checkpoint.scene, schedule, checkpoint.units, self.config.machine.seed)
+        try:
+            self.fit.restore(checkpoint.state)
+        except InputError as error:
+            raise InputError(f"{path} cannot be resumed: {error}. Use another checkpoint.") from None
+        self._start_step = self._steps_taken = checkpoint.step + 1
+        say(f"Resuming {path} at step {self._start_step:,}.")
+
+    def train(self) -> None:
+        with exit_on_input_error(), threads_to_kernels(), self._stopping_on_signals():
+            super().train()
+        if self._signal is not None:
+            raise SystemExit(128 + self._signal)
+
+    def train_iteration(self, step: int) -> tuple[Tensor, dict[str, Tensor], dict[str, Any]]:
+        began, fit, photos = time.monotonic(), self.fit, self.pipeline.datamanager.photos
+        if step == self._start_step:
+            self._began, self._next_save = began, began + self.config.seconds_per_save
+        index, following = (photo_at(fit.seed, turn, len(photos)) for turn in (step, step + 1))
+        report = fit.step(step, photos.example(index, following))
+        self.pipeline.model.scene, self._steps_taken = fit.scene, step + 1
+        if self._steps_taken == fit.schedule.steps:  # The stock loop would add a whole run to a resumed one.
+            self.stop_training = True
+
+        self._ended, done = time.monotonic(), fit.schedule.work_done(step + 1)
+        left = self._stopwatch.seconds_left(self._ended - began, done - fit.schedule.work_done(step), 1 - done)
+        if self._ended >= self._next_save:
+            self.save_checkpoint(step)
+        metrics = {"psnr": report.psnr, "primitives": len(fit.scene), "seconds_left": left}
+        return torch.stack(list(report.losses.values())).sum(), report.losses, metrics
+
+    def save_checkpoint(self, step: int) -> None:
+        """Saves the last step that was taken. When the stock loop stops, `step` is one ahead of that."""
+        if self._steps_taken == self._steps_saved:
+            return
+        began, fit = time.monotonic(), self.fit
+        checkpoint = Checkpoint(self._steps_taken - 1, fit.scene, fit.schedule, fit.units, fit.seed, fit.state())
+        write_checkpoint(self.checkpoint_dir, checkpoint, self.config.save_only_latest_checkpoint)
+        self._steps_saved, ended = self._steps_taken, time.monotonic()
+        self._next_save = ended + max(self.config.seconds_per_save, _TRAINING_PER_SAVING * (ended - began))
+
+    def _after_train(self) -> None:
+        if self._signal is not None and self._steps_taken < self.fit.schedule.steps:
+            self.save_checkpoint(self.step)
+            hint = f" To go on, add --load-dir {self.checkpoint_dir}" if self._steps_saved else ""
+            say(f"\nStopped after {self._steps_taken:,} of {self.fit.schedule.steps:,} steps.{hint}")
+            return
+        if self._steps_taken > self._start_step:
+            seconds = self._ended - self._began
+            say(f"\nTrained {self._steps_taken - self._start_step:,} steps in {duration(seconds)} ({seconds:.1f} s).")
+        super()._after_train()
+
+    def _train_complete_viewer(self) -> None:
+        """Keeps the viewer up until a signal comes."""
+        if self.viewer_state is not None and self._signal is None:
+            self.viewer_state.training_complete()
+            say("The viewer stays open. Press Ctrl-C to quit.")
+            while self._signal is None:
+                time.sleep(0.1)
+        self._signal = None
+
+    @contextmanager
+    def _stopping_on_signals(self) -> Iterator[None]:
+        """Ctrl-C and SIGTERM let the step finish and the run save. A second one acts as it otherwise would."""
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if in_main_thread}
+
+        def restore() -> None:
+            for number, handler in before.items():
+                signal.signal(number, handler or signal.SIG_DFL)
+
+        def stop(number: int, _: object) -> None:
+            self._signal, self.stop_training = number, True
+            restore()
+
+        for number in before:
+            signal.signal(number, stop)
+        try:
+            yield
+        finally:
+            restore()

@@ -1,0 +1,154 @@
+"""ns-train, from its flags to its files."""
+
+import shutil
+
+import pytest
+import torch
+import yaml
+from nerfstudio.configs.method_configs import all_methods
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from nht_nerfstudio.plugin import settle
+from nht_nerfstudio.plugin.presets import PRESETS
+from nht_nerfstudio.training.recipe import Recipe
+from tests.data.writers import cloud, ring_poses, write_blender, write_colmap, write_transforms
+from tests.runs import assert_same_weights, checkpoint, parse, train
+
+CPU = "--machine.device-type", "cpu"
+
+
+def test_progress_and_summary(capture, tmp_path, capsys):
+    before = {path: path.stat().st_mtime_ns for path in capture.rglob("*")}
+    config = train(capture, tmp_path, *CPU, method="nht")
+    printed = capsys.readouterr().out
+    assert "nht runs as nht-lite on cpu" in printed
+    assert "Training on 14 photos, with 3 held out: 12 steps" in printed
+    assert "s left | PSNR " in printed
+    assert [path.name for path in (config.parent / "nerfstudio_models").iterdir()] == ["step-000000011.ckpt"]
+    assert before == {path: path.stat().st_mtime_ns for path in capture.rglob("*")}
+
+
+def test_tensorboard_gets_losses_scores_and_pictures(capture, tmp_path):
+    evals = [word for kind in ("batch", "image", "all-images") for word in (f"--steps-per-eval-{kind}", 20)]
+    events = EventAccumulator(str(train(capture, tmp_path, *evals, steps=41).parent)).Reload()
+    psnr = [event.value for event in events.Scalars("Train Metrics Dict/psnr")]
+    assert len(psnr) == 5 and psnr[-1] > psnr[0] + 3
+    for tag in ("Eval Loss", "Eval Images Metrics/ssim", "Eval Images Metrics Dict (all images)/psnr"):
+        assert [event.step for event in events.Scalars(tag)] == [20, 40]
+    assert events.Images("Eval Images/img")[0].width == 128
+
+
+def test_the_seed_decides_the_model_and_evaluation_does_not(capture, tmp_path):
+    first = checkpoint(train(capture, tmp_path / "a")).scene
+    assert_same_weights(first, checkpoint(train(capture, tmp_path / "b", "--steps-per-eval-image", 3)).scene)
+    assert not torch.equal(first.decoder, checkpoint(train(capture, tmp_path / "c", "--machine.seed", 1)).scene.decoder)
+
+
+def test_the_paper_presets_have_the_papers_numbers():
+    paper, big = all_methods["nht-paper"], all_methods["nht-big"].pipeline.model
+    model = paper.pipeline.model
+    assert model.recipe() == Recipe()
+    assert (paper.max_num_iterations, model.max_primitives, model.num_features) == (30_000, 1_000_000, 48)
+    assert (model.decoder_width, model.decoder_layers, model.pixel_strides, model.min_weight) == (128, 3, (1,), 0)
+    assert (big.num_features, big.decoder_width, big.decoder_layers) == (64, 128, 3)
+
+
+@pytest.mark.parametrize("method", ["nht-paper", "nht-big"])
+def test_large_presets_run_on_any_device(capture, tmp_path, method):
+    scene = checkpoint(train(capture, tmp_path, method=method, small=(), steps=4)).scene
+    assert scene.appearance == all_methods[method].pipeline.model.recipe().appearance()
+    assert scene.decoder.isfinite().all()
+
+
+def test_nht_follows_the_device_but_keeps_what_the_user_set():
+    config = parse("nht", ["--pipeline.model.num-features", "16"])
+    config.machine.device_type = "cuda"
+    settle.settle_recipe(config, None)
+    assert config.max_num_iterations == 30_000
+    assert config.pipeline.model.recipe() == Recipe(num_features=16)
+
+
+def test_open_settings_are_saved_with_their_values(capture, tmp_path):
+    config = yaml.load(train(capture, tmp_path, small=(), steps=2).read_text(), yaml.Loader)
+    assert config.pipeline.model.max_primitives > 1000
+    assert config.pipeline.datamanager.dataparser.max_image_size == PRESETS["nht-lite"].max_image_size
+    assert config.viewer.websocket_host == "127.0.0.1"
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ("--pipeline.model.feature-encoding", "cos", "--pipeline.model.view-encoding", "centre-ray"),
+        ("--pipeline.model.feature-encoding", "relu", "--pipeline.model.num-features", "4"),
+        ("--pipeline.model.feature-encoding", "identity", "--pipeline.model.num-features", "80"),
+        ("--pipeline.datamanager.cache-images", "gpu", "--pipeline.datamanager.camera-res-scale-factor", "0.5"),
+    ],
+)
+def test_variants_learn(capture, tmp_path, flags):
+    events = EventAccumulator(str(train(capture, tmp_path, *flags, steps=141).parent)).Reload()
+    losses = [event.value for event in events.Scalars("Train Loss Dict/image")]
+    assert min(losses[-3:]) < 0.75 * losses[0]
+
+
+@pytest.mark.parametrize(
+    ("layout", "subcommand"),
+    [
+        ("colmap", ()),
+        ("colmap", ("nht-data", "--downscale-factor", "2")),
+        ("colmap", ("colmap", "--colmap-path", "sparse/0")),
+        ("transforms", ("nerfstudio-data",)),
+        ("blender", ()),
+        ("blender", ("blender-data",)),
+    ],
+)
+def test_layouts_and_stock_dataparsers(capture, tmp_path, layout, subcommand):
+    data = tmp_path / "data"
+    if layout == "colmap":
+        write_colmap(data, ring_poses(9), points=cloud(200))
+    elif layout == "blender":
+        write_blender(data)
+    else:
+        shutil.copytree(capture, data)
+    scene = checkpoint(train(data, tmp_path, *subcommand, steps=3)).scene
+    assert len(scene) >= 200 and all(tensor.isfinite().all() for tensor in scene.primitives)
+    assert scene.background == ((1, 1, 1) if layout == "blender" else None)
+
+
+def _missing_photo(data):
+    write_transforms(data)
+    next((data / "images").iterdir()).unlink()
+
+
+def _cut_photo(data):
+    write_transforms(data)
+    photo = min((data / "images").iterdir())
+    photo.write_bytes(photo.read_bytes()[:-25])
+
+
+@pytest.mark.parametrize(
+    ("prepare", "flags", "message"),
+    [
+        (lambda data: None, (), "data does not exist"),
+        (lambda data: data.mkdir(), (), "data is empty"),
+        (lambda data: data.mkdir(), ("colmap",), "ColmapDataParser cannot read"),
+        (_missing_photo, (), r"images.*\.png"),
+        (_cut_photo, (), r"images.*\.png"),
+        (lambda data: write_transforms(data, camera_model="FOV"), (), "FOV"),
+        (write_transforms, ("--pipeline.model.num-features", "6"), "--pipeline.model.num-features is 6"),
+        (write_transforms, ("--pipeline.model.max-primitives", "0"), "--pipeline.model.max-primitives is 0"),
+        (write_transforms, ("--max-num-iterations", "0"), "--max-num-iterations is 0"),
+        (write_transforms, ("--load-dir", "nowhere"), "nowhere holds no checkpoint"),
+    ],
+)
+def test_a_mistake_ends_in_one_message(tmp_path, prepare, flags, message):
+    prepare(tmp_path / "data")
+    with pytest.raises(SystemExit, match=f"^Error: .*{message}"):
+        train(tmp_path / "data", tmp_path, *flags, small=(), steps=None)
+
+
+def test_devices_that_cannot_be_used(capture, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(settle, "cuda_obstacle", lambda: "torch sees no CUDA device")
+    with pytest.raises(SystemExit, match="device-type cannot be cuda: torch sees no CUDA device"):
+        train(capture, tmp_path, "--machine.device-type", "cuda")
+    assert checkpoint(train(capture, tmp_path, "--machine.device-type", "mps", steps=1)).step == 0
+    assert "this run uses the CPU" in capsys.readouterr().out

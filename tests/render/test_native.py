@@ -1,0 +1,47 @@
+"""The bindings' checks, and the lens."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+from nerfstudio.cameras.cameras import CameraType
+
+from nht_nerfstudio.render.cameras import view_from_camera
+from nht_nerfstudio.render.rasterize import rasterize
+from tests.scenes import DISTORTION, make_camera, make_view, random_pose, random_primitives
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"quats": torch.zeros(60, 3)}, r"quats must have shape \[60, 4\], not \[60, 3\]"),
+        ({"opacities": torch.zeros(59)}, r"opacities must have shape \[60\]"),
+        ({"means": torch.zeros(60, 3).double()}, "means must be float32"),
+        ({"features": torch.zeros(60, 6)}, "features must have a multiple of 4 columns"),
+        ({"features": torch.zeros(60, 260)}, "up to 256"),
+    ],
+)
+def test_errors_name_the_argument(change, message):
+    with pytest.raises(ValueError, match=message):
+        rasterize(random_primitives(random_pose())._replace(**change), make_view())
+
+
+@pytest.mark.parametrize("kind", [CameraType.PERSPECTIVE, CameraType.FISHEYE, CameraType.ORTHOPHOTO])
+def test_rays_are_nerfstudios(kind):
+    camera = make_camera(kind=kind, distortion=DISTORTION)
+    view, rays = view_from_camera(camera, torch.device("cpu")), camera.generate_rays(0)
+    rotation, position = view.camera_to_world[:, :3], view.camera_to_world[:, 3]
+    assert torch.allclose(view.lens.directions.permute(1, 2, 0) @ rotation.T, rays.directions, atol=1e-5)
+    origins = torch.zeros(3) if view.lens.origins is None else view.lens.origins.permute(1, 2, 0)
+    assert torch.allclose(origins @ rotation.T + position, rays.origins, atol=1e-5)
+
+
+def test_a_broken_build_fails_on_use_and_not_on_import():
+    script = (
+        "import sys; sys.modules['nht_nerfstudio._native'] = None\n"
+        "from nht_nerfstudio.render import devices, native, rasterize; print('imported', devices.best_device())\n"
+        "native.cpu_engine()"
+    )
+    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert result.stdout == "imported cpu\n" and "Install the package again" in result.stderr

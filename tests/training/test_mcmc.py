@@ -1,0 +1,56 @@
+import math
+
+import pytest
+import torch
+from gsplat.cuda._torch_impl import _quat_scale_to_covar_preci
+
+from nht_nerfstudio.render.primitives import Primitives
+from nht_nerfstudio.training import mcmc
+from tests.scenes import random_pose, random_primitives
+
+
+@pytest.fixture
+def generator():
+    return torch.Generator().manual_seed(0)
+
+
+@pytest.mark.parametrize(("opacity", "copies"), [(0.5, 1), (0.3, 2), (0.95, 5), (0.99, 51)])
+def test_copies_look_like_their_source(opacity, copies):
+    thinned, shrink = mcmc.shared_look(torch.tensor([opacity], dtype=torch.float64), torch.tensor([copies]))
+    x = torch.linspace(-10, 10, 2001, dtype=torch.float64)
+    one, many = opacity * torch.exp(-x * x / 2), 1 - (1 - thinned * torch.exp(-((x / shrink) ** 2) / 2)) ** copies
+    assert torch.allclose(many.max(), one.max()) and torch.allclose(many.sum(), one.sum())
+
+
+def test_the_dead_and_the_new_land_on_the_living(generator):
+    before = random_primitives(random_pose(), 100)
+    before.opacities.clamp_(min=-3)[:30] = -9
+    before.means[30, 0] = math.nan
+    after, fresh = mcmc.refine(before, 120, generator)
+    sources = torch.cdist(after.means, before.means[31:]).argmin(1) + 31
+    assert torch.equal(after.means, before.means[sources]) and torch.equal(after.features, before.features[sources])
+    assert torch.equal(sources[31:100], torch.arange(31, 100))
+    assert after.opacities.sigmoid().min() >= mcmc.MIN_OPACITY - 1e-6
+    assert fresh[100:].all() and fresh[sources[:31]].all() and not fresh.all()
+
+
+def test_sources_are_drawn_by_opacity(generator):
+    pair = random_primitives(random_pose(), 2)._replace(opacities=torch.tensor([0.2, 0.8]).logit())
+    grown = mcmc.refine(pair, 5000, generator).primitives
+    assert (grown.means == pair.means[0]).all(1).float().mean().item() == pytest.approx(0.2, abs=0.02)
+
+
+def test_a_dead_scene_comes_back(generator):
+    dead = random_primitives(random_pose(), 10)._replace(opacities=torch.full((10,), -20.0))
+    assert mcmc.refine(dead, 10, generator).primitives.opacities.sigmoid().min() > 0.1
+
+
+def test_noise_follows_the_covariance_and_spares_the_opaque(generator):
+    one = random_primitives(random_pose(), 1, size=1)
+    many = Primitives(*(tensor.repeat_interleave(40_000, 0) for tensor in one))
+    many.opacities[:20_000], many.opacities[20_000:] = torch.tensor(mcmc.MIN_OPACITY).logit(), 0
+    mcmc.wander(many, 2.0, generator)  # The gate is half open for the faint ones.
+    covariance = _quat_scale_to_covar_preci(one.quats, one.scales.exp())[0][0]
+    expected = covariance @ covariance
+    assert (many.means[:20_000].T.cov() - expected).norm() < 0.03 * expected.norm()
+    assert torch.equal(many.means[20_000:], one.means.expand(20_000, 3))
