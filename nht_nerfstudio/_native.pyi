@@ -1,60 +1,63 @@
 """The compiled module, csrc/bindings. Arrays are contiguous tensors that need no gradient."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
+_Arrays = tuple[Tensor | None, ...]
 _Parameters = tuple[Tensor, ...]  # means, quats, scales, opacities
+_Camera = tuple[Tensor, bool, float, float]  # camera_to_world, order by distance, a pixel's angle and size
 _Lens = tuple[Tensor, Tensor | None, Tensor, Tensor]  # directions, origins, cones, children
 _Frame = tuple[_Lens, Tensor, Tensor, int, float, Tensor, Tensor]  # lens, shapes, features, shading, bin()'s lists
-_Blended = tuple[Tensor, Tensor, Tensor | None]  # harmonics, accumulation, surface
-_Decoder = tuple[Tensor, int, int, Tensor, Tensor, Tensor]  # weights, width, layers, harmonics, directions, view
+_Blended = _Arrays  # harmonics, accumulation, surface or None
+_Trained = tuple[Tensor | float | None, ...]  # values, gradients or None, both moments, rate
+_Decoder = tuple[Tensor | int | None, ...]  # weights, width, layers, outputs, harmonics, directions, view
 
 def simd_levels() -> list[str]: ...
 
-class Cpu:
-    def __init__(self, level: str, threads: int, /) -> None: ...
+class _Kernels:
+    """What all back ends take alike."""
+
     @property
     def shape_floats(self) -> int: ...
     @property
-    def gradient_floats(self) -> int: ...
+    def feedback_floats(self) -> int: ...
     def setup(
-        self,
-        parameters: _Parameters,
-        features: Tensor,
-        camera_to_world: Tensor,
-        order_by_distance: bool,
-        min_weight: float,
-        shapes: Tensor,
-        keys: Tensor,
-        /,
+        self, parameters: _Parameters, camera: _Camera, min_weight: float, shapes: Tensor, keys: Tensor, /
     ) -> None: ...
     def setup_backward(
-        self,
-        parameters: _Parameters,
-        camera_to_world: Tensor,
-        keys: Tensor,
-        v_shapes: Tensor,
-        v_parameters: _Parameters,
-        /,
+        self, parameters: _Parameters, camera: _Camera, feedback: Tensor, v_parameters: _Parameters, /
     ) -> None: ...
+    def blend(self, frame: _Frame, out: _Blended, masks: Tensor, /) -> None: ...
+    def blend_backward(
+        self,
+        frame: _Frame,
+        out: _Blended,
+        v_out: _Blended,
+        masks: Tensor,
+        errors: Tensor | None,
+        feedback: Tensor,
+        v_features: Tensor,
+    ) -> None: ...
+    def update(
+        self, groups: Sequence[_Trained], seen: Tensor | None, settings: tuple[object, ...], faults: Tensor
+    ) -> None: ...
+    def spherical(self, coefficients: Tensor, offsets: Tensor, colours: Tensor, gradients: _Arrays, /) -> None: ...
+
+class Cpu(_Kernels):
+    def __init__(self, level: str, threads: int, kind: int, /) -> None: ...
     def bin(
         self,
         lens: _Lens,
         shapes: Tensor,
         keys: Tensor,
+        features: Tensor,
         first_pair_from_tile: Tensor,
         allocate: Callable[[int], Tensor],
         /,
     ) -> Tensor: ...
-    def blend(self, frame: _Frame, out: _Blended, masks: Tensor, /) -> None: ...
-    def blend_backward(
-        self, frame: _Frame, out: _Blended, v_out: _Blended, masks: Tensor, v_shapes: Tensor, v_features: Tensor, /
-    ) -> None: ...
-    def decode(self, decoder: _Decoder, colours: Tensor, /) -> None: ...
-    def decode_backward(
-        self, decoder: _Decoder, v_colours: Tensor, v_harmonics: Tensor, v_weights: Tensor, /
-    ) -> None: ...
+    def decode(self, decoder: _Decoder, out: _Arrays, probe: tuple[Tensor, Tensor] | None) -> None: ...
+    def decode_backward(self, decoder: _Decoder, v_out: _Arrays, v_harmonics: Tensor, v_weights: Tensor, /) -> None: ...
     def photometric(
         self,
         image: Tensor,

@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, settings
 from nht_nerfstudio.demo.capture import write_capture
 from nht_nerfstudio.plugin.lpips import FEATURES_FILE
 from nht_nerfstudio.render import native
+from tests import backends
 from tests.runs import train
 
 settings.register_profile(
@@ -18,6 +19,13 @@ settings.load_profile("seeded")
 def level(request):
     """Runs a test on each SIMD level that this processor has."""
     with native.use_level(request.param):
+        yield request.param
+
+
+@pytest.fixture(params=backends.NAMES)
+def backend(request):
+    """Runs a test on each back end."""
+    with backends.use(request.param):
         yield request.param
 
 

@@ -4,7 +4,7 @@ import torch
 from nerfstudio.cameras.cameras import Cameras, CameraType
 
 from nht_nerfstudio.render.cameras import view_from_camera
-from nht_nerfstudio.render.primitives import Primitives
+from nht_nerfstudio.render.primitives import KINDS, Primitives
 from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.scene.decoder import initial_weights
 from nht_nerfstudio.scene.scene import Scene
@@ -38,7 +38,7 @@ def make_view(*args, **kwargs):
     return view_from_camera(make_camera(*args, **kwargs), torch.device("cpu"))
 
 
-def random_primitives(pose, count=60, features=16, seed=0, size=0.12, distance=2.5, spread=0.7):
+def random_primitives(pose, count=60, features=12, seed=0, size=0.12, distance=2.5, spread=0.7, kind="gaussian"):
     """A cloud `distance` in front of the camera at `pose`, with every kind of shape and opacity."""
     generator = torch.Generator().manual_seed(seed)
 
@@ -46,20 +46,27 @@ def random_primitives(pose, count=60, features=16, seed=0, size=0.12, distance=2
         return torch.randn(*shape, generator=generator)
 
     in_camera = normal(count, 3) * spread + torch.tensor([0.0, 0.0, -distance])
-    return Primitives(
+    cloud = Primitives(
         means=in_camera @ pose[:, :3].T + pose[:, 3],
         quats=normal(count, 4),
         scales=normal(count, 3) * 0.7 + torch.tensor(size).log(),
         opacities=normal(count) * 2.5 + 0.5,
         features=normal(count, features) * 1.5,
     )
+    if kind == "surfel":
+        return cloud._replace(scales=cloud.scales[:, :2] + 0.3)
+    if kind == "triangle":
+        corners = cloud.means[:, None] + 3 * normal(count, 3, 3) * cloud.scales.exp()[:, :, None]
+        return cloud._replace(means=corners.flatten(1), quats=cloud.quats[:, :0], scales=normal(count, 1) * 0.7 - 0.5)
+    return cloud
 
 
 def with_gradients(primitives, dtype=torch.float32):
     return Primitives(*(tensor.detach().to(dtype).clone().requires_grad_() for tensor in primitives))
 
 
-def random_scene(pose=None, **options):
-    appearance = Appearance(num_features=16, decoder_width=16, decoder_layers=2)
-    primitives = random_primitives(random_pose() if pose is None else pose, **options)
+def random_scene(pose=None, kind="gaussian", **options):
+    features = 4 * KINDS[kind].vertices
+    appearance = Appearance(primitive=kind, num_features=features, decoder_width=16, decoder_layers=2)
+    primitives = random_primitives(random_pose() if pose is None else pose, features=features, kind=kind, **options)
     return Scene(primitives, initial_weights(appearance, torch.Generator().manual_seed(0)), appearance)

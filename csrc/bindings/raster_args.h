@@ -1,8 +1,10 @@
 // Fills the rasteriser's argument structs from Python's tuples of arrays (see _native.pyi).
 #pragma once
 
+#include <nanobind/stl/array.h>
 #include <nanobind/stl/tuple.h>
 
+#include <array>
 #include <tuple>
 
 #include "bindings/arrays.h"
@@ -11,16 +13,19 @@
 namespace nht::bindings {
 
 using ParameterArrays = std::tuple<Array, Array, Array, Array>;     // means, quats, scales, opacities
+using CameraArrays = std::tuple<Array, bool, float, float>;         // see Camera
 using LensArrays = std::tuple<Array, OptionalArray, Array, Array>;  // directions, origins, cones, children
 using BlendedArrays = std::tuple<Array, Array, OptionalArray>;      // harmonics, accumulation, surface
 using FrameArrays = std::tuple<LensArrays, Array, Array, int, float, Array, Array>;  // see frame()
 
-// The sizes that belong to a kind of primitive.
-struct Layout {
-  int vertices;
-  int shape_floats;
-  int gradient_floats;
-};
+using SphericalGradients = std::tuple<OptionalArray, OptionalArray, OptionalArray>;                  // see spherical()
+using TrainedArrays = std::tuple<Array, OptionalArray, Array, Array, float>;                         // see trained()
+using UpdateSettings = std::tuple<int, float, std::array<float, 5>, float, float, float, uint32_t>;  // see update()
+
+inline Kind kind_from(int number) {
+  require(number >= 0 && number < kKinds, "kind is out of range");
+  return Kind(number);
+}
 
 struct RasterArgs {
   Device device;
@@ -29,42 +34,43 @@ struct RasterArgs {
   template <class Float>
   Parameters<Float> parameters(const ParameterArrays& arrays, int64_t count) const {
     const auto& [means, quats, scales, opacities] = arrays;
-    return {device.data<float>(means, "means", {count, 3}), device.data<float>(quats, "quats", {count, 4}),
-            device.data<float>(scales, "scales", {count, 3}), device.data<float>(opacities, "opacities", {count})};
+    const Widths widths = layout.widths;
+    return {device.data<float>(means, "means", {count, widths.means}),
+            device.data<float>(quats, "quats", {count, widths.quats}),
+            device.data<float>(scales, "scales", {count, widths.scales}),
+            device.data<float>(opacities, "opacities", {count})};
   }
 
-  int feature_count(const Array& features) const {
+  static int feature_count(const Array& features, int vertices = 1) {
     const int64_t count = extent(features, 1, "features");
-    require(count > 0 && count <= kMaxFeatures && count % layout.vertices == 0,
-            "features must have a multiple of " + std::to_string(layout.vertices) + " columns, up to " +
+    require(count > 0 && count <= kMaxFeatures && count % vertices == 0,
+            "features must have a multiple of " + std::to_string(vertices) + " columns, up to " +
                 std::to_string(kMaxFeatures) + ", not " + std::to_string(count));
     return int(count);
   }
 
-  SetupArgs setup(const ParameterArrays& arrays, const Array& features, const Array& camera_to_world,
-                  bool order_by_distance, float min_weight, const Array& shapes, const Array& keys) const {
+  Camera camera(const CameraArrays& arrays) const {
+    const auto& [camera_to_world, order_by_distance, pixel_angle, pixel_size] = arrays;
+    return {device.data<float>(camera_to_world, "camera_to_world", {3, 4}), order_by_distance, pixel_angle, pixel_size};
+  }
+
+  SetupArgs setup(const ParameterArrays& arrays, const CameraArrays& view, float min_weight, const Array& shapes,
+                  const Array& keys) const {
     const int64_t count = extent(std::get<0>(arrays), 0, "means");
     require(count <= INT32_MAX, "means has more than 2^31 rows");
-    const int columns = feature_count(features);
     return {count,
             parameters<const float>(arrays, count),
-            device.data<float>(features, "features", {count, columns}),
-            columns,
-            device.data<float>(camera_to_world, "camera_to_world", {3, 4}),
-            order_by_distance,
+            camera(view),
             min_weight,
             device.data<float>(shapes, "shapes", {count, layout.shape_floats}),
             device.data<float>(keys, "keys", {count})};
   }
 
-  SetupBackwardArgs setup_backward(const ParameterArrays& arrays, const Array& camera_to_world, const Array& keys,
-                                   const Array& v_shapes, const ParameterArrays& v_arrays) const {
+  SetupBackwardArgs setup_backward(const ParameterArrays& arrays, const CameraArrays& view, const Array& feedback,
+                                   const ParameterArrays& v_arrays) const {
     const int64_t count = extent(std::get<0>(arrays), 0, "means");
-    return {count,
-            parameters<const float>(arrays, count),
-            device.data<float>(camera_to_world, "camera_to_world", {3, 4}),
-            device.data<float>(keys, "keys", {count}),
-            device.data<float>(v_shapes, "v_shapes", {count, layout.gradient_floats}),
+    return {count, parameters<const float>(arrays, count), camera(view),
+            device.data<float>(feedback, "feedback", {count, layout.feedback_floats}),
             parameters<float>(v_arrays, count)};
   }
 
@@ -87,22 +93,29 @@ struct RasterArgs {
             device.data<int32_t>(children, "children", {nodes, kFanOut}), int32_t(nodes), tiles};
   }
 
-  BinArgs bin(const LensArrays& lens, const Array& shapes, const Array& keys) const {
+  BinArgs bin(const LensArrays& lens, const Array& shapes, const Array& keys, const Array& features) const {
     const int64_t count = extent(shapes, 0, "shapes");
-    return {count, device.data<float>(shapes, "shapes", {count, layout.shape_floats}),
-            device.data<float>(keys, "keys", {count}), tree(lens)};
+    const int columns = feature_count(features);
+    return {count,
+            device.data<float>(shapes, "shapes", {count, layout.shape_floats}),
+            device.data<float>(keys, "keys", {count}),
+            device.data<float>(features, "features", {count, columns}),
+            columns,
+            tree(lens)};
   }
 
   Frame frame(const FrameArrays& arrays) const {
     const auto& [lens, shapes, features, encoding, min_weight, first_pair_from_tile, primitive_from_pair] = arrays;
-    require(encoding >= 0 && encoding <= int(Encoding::kIdentity), "encoding is out of range");
+    require(encoding >= 0 && encoding <= int(Encoding::kFlat), "encoding is out of range");
     const int64_t count = primitive_count(arrays);
-    const int columns = feature_count(features), latents = columns / layout.vertices;
+    const int vertices = Encoding(encoding) == Encoding::kFlat ? 1 : layout.vertices;
+    const int columns = feature_count(features, vertices), latents = columns / vertices;
     const ConeTree cones = tree(lens);
     return {rays(lens),
             cones,
             device.data<float>(shapes, "shapes", {count, layout.shape_floats}),
             device.data<float>(features, "features", {count, columns}),
+            vertices,
             latents,
             Encoding(encoding) == Encoding::kSinCos ? 2 * latents : latents,
             Encoding(encoding),
@@ -121,6 +134,69 @@ struct RasterArgs {
     return {device.data<float>(harmonics, "harmonics", {frame.channels, height, width}),
             device.data<float>(accumulation, "accumulation", {height, width}),
             device.data<float>(surface, "surface", {kSurfacePlanes, height, width})};
+  }
+
+  BlendBackwardArgs blend_backward(const FrameArrays& arrays, const Frame& frame, const BlendedArrays& out,
+                                   const BlendedArrays& v_out, const OptionalArray& errors, const Array& feedback,
+                                   const Array& v_features) const {
+    require(std::get<2>(out) || !std::get<2>(v_out), "surface has a gradient but no value");
+    const int64_t count = primitive_count(arrays);
+    return {count,
+            blended<const float>(out, frame),
+            blended<const float>(v_out, frame),
+            device.data<float>(errors, "errors", {frame.rays.height, frame.rays.width}),
+            device.data<float>(feedback, "feedback", {count, layout.feedback_floats}),
+            device.data<float>(v_features, "v_features", {count, frame.vertices * frame.latents})};
+  }
+
+  SphericalArgs spherical(const Array& coefficients, const Array& offsets, const Array& colours,
+                          const SphericalGradients& gradients) const {
+    const auto& [v_colours, v_coefficients, v_offsets] = gradients;
+    require(!v_colours == !v_coefficients && !v_colours == !v_offsets, "gradients must be all given or all None");
+    const int64_t count = extent(offsets, 0, "offsets");
+    return {count,
+            device.data<float>(coefficients, "features", {count, kSphericalFeatures}),
+            device.data<float>(offsets, "offsets", {count, 3}),
+            device.data<float>(colours, "colours", {count, 3}),
+            device.data<float>(v_colours, "v_colours", {count, 3}),
+            device.data<float>(v_coefficients, "v_coefficients", {count, kSphericalFeatures}),
+            device.data<float>(v_offsets, "v_offsets", {count, 3})};
+  }
+
+  Trained trained(const TrainedArrays& arrays, const char* name, int64_t count, int width) const {
+    const auto& [values, gradients, first, second, rate] = arrays;
+    return {device.data<float>(values, name, {count, width}),
+            device.data<float>(gradients, name, {count, width}),
+            device.data<float>(first, name, {count, width}),
+            device.data<float>(second, name, {count, width}),
+            width,
+            rate};
+  }
+
+  UpdateArgs update(const std::array<TrainedArrays, kGroups>& groups, const OptionalArray& seen,
+                    const UpdateSettings& settings, const Array& faults) const {
+    const Array& features = std::get<0>(groups[kFeatures]);
+    const int64_t count = extent(features, 0, "features");
+    for (const Group group : {kQuats, kScales, kOpacities}) {
+      require(!std::get<1>(groups[group]) == !std::get<1>(groups[kMeans]), "geometry must be frozen as a whole");
+    }
+    require(std::get<1>(groups[kFeatures]).has_value(), "features must have a gradient");
+    const auto& [leading_features, leading_rate, adam, opacity_weight, scale_weight, noise, seed] = settings;
+    return {count,
+            {trained(groups[kMeans], "means", count, layout.widths.means),
+             trained(groups[kQuats], "quats", count, layout.widths.quats),
+             trained(groups[kScales], "scales", count, layout.widths.scales),
+             trained(groups[kOpacities], "opacities", count, 1),
+             trained(groups[kFeatures], "features", count, feature_count(features))},
+            leading_features,
+            leading_rate,
+            device.data<float>(seen, "seen", {count}),
+            {adam[0], adam[1], adam[2], adam[3], adam[4]},
+            opacity_weight,
+            scale_weight,
+            noise,
+            seed,
+            device.data<float>(faults, "faults", {kFaults})};
   }
 };
 

@@ -13,13 +13,30 @@ constexpr int kBlockPixels = kBlockSide * kBlockSide;
 constexpr int kFanOut = 16;     // Children of a node of the cone tree.
 constexpr int kConeFloats = 8;  // Size of a Cone.
 constexpr int kMaxImageSide = 16384;
-constexpr int kMaxTreeDepth = 5;   // Levels above the tiles of the largest image.
-constexpr int kMaxFeatures = 256;  // Per primitive.
-constexpr int kSurfacePlanes = 4;  // Distance along the ray, then the normal.
+constexpr int kMaxTreeDepth = 5;       // Levels above the tiles of the largest image.
+constexpr int kMaxFeatures = 256;      // Per primitive.
+constexpr float kMaxLogScale = 18.0f;  // Log scales are clamped to +-18, so that no product overflows.
+constexpr int kSurfacePlanes = 5;      // Distance along the ray, the normal, and the distance squared.
 
-enum class Encoding { kSinCos, kCos, kRelu, kIdentity };
+enum class Encoding { kSinCos, kCos, kRelu, kIdentity, kFlat };
 
-// The trained geometry, before activation, or its gradient.
+enum class Kind { kGaussian, kSurfel, kTriangle };
+constexpr int kKinds = 3;
+
+// Floats per primitive in the arrays of Parameters.
+struct Widths {
+  int means, quats, scales;
+};
+
+// The sizes that belong to a kind of primitive.
+struct Layout {
+  Widths widths;
+  int vertices;
+  int shape_floats;
+  int feedback_floats;
+};
+
+// The trained geometry, before activation, or its gradient. The shapes are a Gaussian's; see Widths.
 template <class Float>
 struct Parameters {
   Float* means;      // [count, 3]
@@ -28,24 +45,27 @@ struct Parameters {
   Float* opacities;  // [count] logits
 };
 
+struct Camera {
+  const float* camera_to_world;  // [3, 4], rigid; the camera looks along -z
+  bool order_by_distance;        // Otherwise by depth along the optical axis.
+  float pixel_angle;             // Between the rays of neighbouring pixels.
+  float pixel_size;              // Between their origins.
+};
+
 struct SetupArgs {
   int64_t count;
   Parameters<const float> parameters;
-  const float* features;         // [count, feature_count], only checked here
-  int feature_count;             //
-  const float* camera_to_world;  // [3, 4], rigid; the camera looks along -z
-  bool order_by_distance;        // Otherwise by depth along the optical axis.
-  float min_weight;              // As in Frame.
-  float* shapes;                 // out [count] Shape, in the camera's frame
-  float* keys;                   // out [count] blending order; infinite if the primitive cannot be drawn
+  Camera camera;
+  float min_weight;  // As in Frame.
+  float* shapes;     // out [count] Shape, in the camera's frame
+  float* keys;       // out [count] blending order; infinite if the primitive cannot be drawn
 };
 
 struct SetupBackwardArgs {
   int64_t count;
   Parameters<const float> parameters;
-  const float* camera_to_world;    // [3, 4]
-  const float* keys;               // [count]
-  const float* v_shapes;           // [count] Gradient
+  Camera camera;
+  const float* feedback;           // [count] Feedback
   Parameters<float> v_parameters;  // out
 };
 
@@ -60,8 +80,10 @@ struct ConeTree {
 
 struct BinArgs {
   int64_t count;
-  const float* shapes;  // [count] Shape
-  const float* keys;    // [count]
+  const float* shapes;    // [count] Shape
+  const float* keys;      // [count]
+  const float* features;  // [count, feature_count], only checked here: see kMaxFeature
+  int feature_count;      //
   ConeTree tree;
 };
 
@@ -87,12 +109,69 @@ struct Frame {
   ConeTree tree;
   const float* shapes;    // [count] Shape
   const float* features;  // [count, vertices, latents]
+  int vertices;           // 1 for Encoding::kFlat.
   int latents;            // Features per vertex.
   int channels;           // Blended harmonics per pixel.
   Encoding encoding;
   float min_weight;                     // Hits with less alpha * transmittance are skipped.
   const int64_t* first_pair_from_tile;  // [tiles + 1]
   const int32_t* primitive_from_pair;   // [pairs], front to back within a tile
+};
+
+// What the backward blend reads besides the frame, and what it gives.
+struct BlendBackwardArgs {
+  int64_t count;
+  Blended<const float> out;
+  Blended<const float> v_out;
+  const float* errors;  // [height, width] to share out among the primitives, or null
+  float* feedback;      // out [count] Feedback
+  float* v_features;    // out [count, vertices, latents]
+};
+
+constexpr int kSphericalFeatures = 48;  // 16 coefficients, each for red, green and blue.
+
+// Colours from spherical harmonics, forward or backward.
+struct SphericalArgs {
+  int64_t count;
+  const float* coefficients;  // [count, 16, 3]
+  const float* offsets;       // [count, 3] from the camera to the primitive
+  float* colours;             // [count, 3], out of the forward pass
+  const float* v_colours;     // [count, 3]; this and what follows are null in the forward pass
+  float* v_coefficients;      // out [count, 16, 3]
+  float* v_offsets;           // out [count, 3]
+};
+
+// A trained array of the primitives, with Adam's moments.
+struct Trained {
+  float* values;           // [count, width]
+  const float* gradients;  // [count, width], or null for geometry that is frozen
+  float* first;            // [count, width]
+  float* second;           // [count, width]
+  int width;
+  float rate;
+};
+
+struct Adam {
+  float first_decay, second_decay;
+  float first_gain, second_gain;  // The bias corrections, the second of the moment's root.
+  float epsilon;
+};
+
+enum Group { kMeans, kQuats, kScales, kOpacities, kFeatures, kGroups };
+enum Fault { kFaultInLoss, kFaultInPrimitive, kFaults };
+
+struct UpdateArgs {
+  int64_t count;
+  Trained groups[kGroups];
+  int leading_features;  // The first so many columns learn at a rate of their own.
+  float leading_rate;    //
+  const float* seen;     // [count] only primitives with more than 0 here take a step; null for all
+  Adam adam;
+  float opacity_weight;  // The loss's gradient by each opacity.
+  float scale_weight;    // The loss's gradient by each scale.
+  float noise;           // Strength of the random walk.
+  uint32_t seed;         //
+  float* faults;         // [kFaults] 0 or 1. The first is given and the second found. Either skips the step.
 };
 
 }  // namespace nht

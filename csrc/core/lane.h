@@ -31,6 +31,7 @@ NHT_FN float max(float a, float b) { return a > b ? a : b; }
 NHT_FN float abs(float x) { return fabsf(x); }
 NHT_FN float sqrt(float x) { return sqrtf(x); }
 NHT_FN float exp(float x) { return expf(x); }
+NHT_FN float log(float x) { return logf(x); }
 
 NHT_FN void sincos(float x, float& sine, float& cosine) {
   sine = sinf(x);

@@ -8,9 +8,20 @@ namespace nht::NHT_TARGET {
 
 template <class L>
 struct Ray {
-  Vec3<L> direction;
-  const Vec3<L>* origin;  // Null for the camera's centre.
+  const Vec3<L>& direction;  // Of unit length.
+  const Vec3<L>& origin;
+  bool has_origin;  // Otherwise it starts at the camera's centre, and `origin` is not read.
 };
+
+// What the set-up of a primitive needs of a camera.
+struct Viewpoint {
+  Pose pose;
+  float min_alpha;
+  float pixel_angle;
+  float pixel_size;
+};
+
+NHT_FN float clamp_log(float log_scale) { return min(max(log_scale, -kMaxLogScale), kMaxLogScale); }
 
 // Holds every ray whose direction is within `spread` of `axis` and whose origin is within `radius` of `apex`.
 template <class L>
@@ -27,6 +38,26 @@ struct Cone {
   }
 };
 static_assert(sizeof(Cone<float>) == kConeFloats * sizeof(float));
+
+constexpr float kBoundMargin = 1.001f;  // On a primitive's extent, to cover rounding when it meets a cone.
+
+// How a cone passes a primitive that lies within `reach` of `centre`. Up to the primitive's far side, the cone's rays
+// stay within `slack` of its axis. So a plane through the axis that clears the primitive by more separates the two.
+template <class L>
+struct Approach {
+  Vec3<L> offset;  // From the centre to the apex.
+  Vec3<L> across;  // From the centre to the nearest point of the axis.
+  L gap;           // Its length.
+  L slack;
+  MaskOf<L> hopeless;  // The cone is empty, or narrower than a half space with the primitive behind it.
+
+  NHT_FN Approach(const Cone<L>& cone, Vec3<float> centre, float reach)
+      : offset(cone.apex - centre),
+        across(cross(cross(cone.axis, offset), cone.axis)),
+        gap(length(across)),
+        slack((length(offset) + cone.radius + reach) * cone.spread + cone.radius),
+        hopeless(((dot(offset, cone.axis) > cone.radius + reach) & (cone.spread < 1.4f)) | (cone.spread < 0.0f)) {}
+};
 
 struct Pixel {
   int x, y;

@@ -6,19 +6,27 @@
 
 namespace nht::NHT_TARGET {
 
-// A pixel's blended distance and normal, or their gradient.
+// A pixel's blended distance, normal and squared distance, or their gradient.
 template <class L>
 struct Surface {
   L distance;
   Vec3<L> normal;
+  L square;
 };
 static_assert(sizeof(Surface<float>) == kSurfacePlanes * sizeof(float));
+
+// +1 or -1: the factor that turns a normal towards the ray's origin.
+template <class L>
+NHT_FN L facing(Vec3<float> normal, const Ray<L>& ray) {
+  return select(dot(normal, ray.direction) > 0.0f, L(-1.0f), L(1.0f));
+}
 
 template <class Primitive, class L>
 NHT_FN void add_surface(const typename Primitive::Shape& shape, const Ray<L>& ray,
                         const typename Primitive::template Hit<L>& hit, L weight, Surface<L>& sum) {
   sum.distance = sum.distance + weight * hit.distance;
-  sum.normal = sum.normal + shape.normal * (weight * Primitive::facing(shape, ray));
+  sum.normal = sum.normal + shape.normal * (weight * facing(shape.normal, ray));
+  sum.square = sum.square + weight * hit.distance * hit.distance;
 }
 
 // Adds to `v_weight` and `v_shape`, and returns the gradient by the hit's distance.
@@ -26,10 +34,10 @@ template <class Primitive, class L>
 NHT_FN L add_surface_backward(const typename Primitive::Shape& shape, const Ray<L>& ray,
                               const typename Primitive::template Hit<L>& hit, L weight, const Surface<L>& v_sum,
                               L& v_weight, typename Primitive::template Gradient<L>& v_shape) {
-  const L facing = Primitive::facing(shape, ray);
-  v_weight = v_weight + v_sum.distance * hit.distance + dot(v_sum.normal, shape.normal) * facing;
-  v_shape.normal = v_shape.normal + v_sum.normal * (weight * facing);
-  return v_sum.distance * weight;
+  const L side = facing(shape.normal, ray), v_square = v_sum.square * hit.distance;
+  v_weight = v_weight + (v_sum.distance + v_square) * hit.distance + dot(v_sum.normal, shape.normal) * side;
+  v_shape.normal = v_shape.normal + v_sum.normal * (weight * side);
+  return (v_sum.distance + 2.0f * v_square) * weight;
 }
 
 }  // namespace nht::NHT_TARGET

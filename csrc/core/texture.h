@@ -1,17 +1,20 @@
 // The harmonic texture: a latent interpolated between a primitive's vertices, then encoded.
 #pragma once
 
+#include <type_traits>
+
 #include "core/args.h"
-#include "core/lane.h"
+#include "core/vector.h"
 
 namespace nht::NHT_TARGET {
 
 // Features must fit in half precision. A primitive with a larger one, or with NaN, is not drawn.
 constexpr float kMaxFeature = 65504.0f;
 
-NHT_FN bool features_are_sound(const float* features, int count) {
+// False for NaN.
+NHT_FN bool all_within(const float* values, int count, float limit) {
   int sound = 0;
-  for (int i = 0; i < count; ++i) sound += abs(features[i]) <= kMaxFeature;
+  for (int i = 0; i < count; ++i) sound += abs(values[i]) <= limit;
   return sound == count;
 }
 
@@ -34,34 +37,30 @@ struct Encoded {
 struct SinCos {
   static constexpr int kChannels = 2;
   template <class L>
-  static NHT_FN Encoded<L, 2> of(L latent) {
+  static NHT_FN Encoded<L, 2> of(Encoding, L latent) {
     L sine, cosine;
     sincos(latent, sine, cosine);
     return {{sine, cosine}, {cosine, -sine}};
   }
 };
 
-struct Cos {
+// The encodings of the paper's ablation. They share one copy of each kernel, which keeps the build short.
+struct Single {
   static constexpr int kChannels = 1;
   template <class L>
-  static NHT_FN Encoded<L, 1> of(L latent) {
-    const Encoded<L, 2> both = SinCos::of(latent);
+  static NHT_FN Encoded<L, 1> of(Encoding encoding, L latent) {
+    if (encoding == Encoding::kRelu) return {{max(latent, L(0.0f))}, {select(latent > 0.0f, L(1.0f), L(0.0f))}};
+    if (encoding == Encoding::kIdentity) return {{latent}, {L(1.0f)}};
+    const Encoded<L, 2> both = SinCos::of(encoding, latent);
     return {{both.value[1]}, {both.slope[1]}};
   }
 };
 
-struct Relu {
+// The features are blended as they are, and are the same all over the primitive.
+struct Flat {
   static constexpr int kChannels = 1;
   template <class L>
-  static NHT_FN Encoded<L, 1> of(L latent) {
-    return {{max(latent, L(0.0f))}, {select(latent > 0.0f, L(1.0f), L(0.0f))}};
-  }
-};
-
-struct Identity {
-  static constexpr int kChannels = 1;
-  template <class L>
-  static NHT_FN Encoded<L, 1> of(L latent) {
+  static NHT_FN Encoded<L, 1> of(Encoding, L latent) {
     return {{latent}, {L(1.0f)}};
   }
 };
@@ -70,9 +69,8 @@ struct Identity {
 template <class Visit>
 auto with_encoding(Encoding encoding, Visit visit) {
   if (encoding == Encoding::kSinCos) return visit(SinCos{});
-  if (encoding == Encoding::kCos) return visit(Cos{});
-  if (encoding == Encoding::kRelu) return visit(Relu{});
-  return visit(Identity{});
+  if (encoding == Encoding::kFlat) return visit(Flat{});
+  return visit(Single{});
 }
 
 // Barycentric weights of a hit, or their gradient.
@@ -82,10 +80,32 @@ struct Barycentric {
 };
 
 // One primitive's features, vertex-major.
-template <int kVertices>
+template <class Primitive, class Encode>
 struct Texture {
+  static constexpr bool kFlat = std::is_same_v<Encode, Flat>;
+  static constexpr int kVertices = kFlat ? 1 : Primitive::kVertices;
+
   const float* features;
   int latents;
+
+  template <class L>
+  static NHT_FN Barycentric<L, kVertices> place(const typename Primitive::template Hit<L>& hit) {
+    if constexpr (kFlat) {
+      return {{L(1.0f)}};
+    } else {
+      return Primitive::barycentric(hit);
+    }
+  }
+
+  // The gradient by the hit's point.
+  template <class L>
+  static NHT_FN Vec3<L> place_backward([[maybe_unused]] const Barycentric<L, kVertices>& v_at) {
+    if constexpr (kFlat) {
+      return {L(0.0f), L(0.0f), L(0.0f)};
+    } else {
+      return Primitive::barycentric_backward(v_at);
+    }
+  }
 
   template <class L>
   NHT_FN L interpolate(const Barycentric<L, kVertices>& at, int latent) const {

@@ -15,7 +15,7 @@ template <class Primitive>
 NHT_FN void prefetch_pair(const Frame& frame, int64_t pair) {
   constexpr int kLineFloats = 16;
   const int64_t primitive = frame.primitive_from_pair[pair];
-  const int features = Primitive::kVertices * frame.latents;
+  const int features = frame.vertices * frame.latents;
   for (int i = 0; i < kShapeFloats<Primitive>; i += kLineFloats) {
     prefetch(frame.shapes + primitive * kShapeFloats<Primitive> + i);
   }
@@ -43,7 +43,8 @@ NHT_FN Barycentric<Simd, kVertices> part(const Barycentric<Block, kVertices>& at
 
 template <class Primitive, class Encode>
 void blend_tile(const Frame& frame, int index, const Blended<float>& out, cpu::HitMask* masks, float* scratch) {
-  constexpr int kVertices = Primitive::kVertices;
+  using Texture = NHT_TARGET::Texture<Primitive, Encode>;
+  constexpr int kVertices = Texture::kVertices;
   const Tile tile(frame.rays, index);
   const int channels = frame.channels, latents = frame.latents;
   Block* const harmonics = reinterpret_cast<Block*>(scratch);  // [block, channel]
@@ -54,7 +55,7 @@ void blend_tile(const Frame& frame, int index, const Blended<float>& out, cpu::H
     transmittance[block] = tile.first_transmittance(block);
     open |= uint32_t(bits(transmittance[block] > 0.0f) != 0) << block;
     accumulation[block] = 0.0f;
-    surface[block] = {0.0f, {0.0f, 0.0f, 0.0f}};
+    surface[block] = {0.0f, {0.0f, 0.0f, 0.0f}, 0.0f};
     for (int channel = 0; channel < channels; ++channel) harmonics[block * channels + channel] = 0.0f;
   }
 
@@ -77,13 +78,13 @@ void blend_tile(const Frame& frame, int index, const Blended<float>& out, cpu::H
       accumulation[block] = accumulation[block] + weight;
       if (out.surface) add_surface<Primitive>(shape, ray, hit, weight, surface[block]);
       weights[block] = weight;
-      places[block] = Primitive::barycentric(hit);
+      places[block] = Texture::place(hit);
       blended |= any_by_register(weight > 0.0f) << block * kBlockRegisters;
       open &= ~(uint32_t(bits(transmittance[block] > frame.min_weight) == 0) << block);
     });
     masks[pair] = blended;
 
-    const Texture<kVertices> texture{frame.features + primitive * kVertices * latents, latents};
+    const Texture texture{frame.features + primitive * kVertices * latents, latents};
     for_bits(blended, [&](unsigned bit) NHT_INLINE {
       const int block = bit / kBlockRegisters, k = bit % kBlockRegisters;
       const auto at = part(places[block], k);
@@ -91,8 +92,8 @@ void blend_tile(const Frame& frame, int index, const Blended<float>& out, cpu::H
       Block* sum = harmonics + block * channels;
       for_latent_groups(latents, [&](auto count, int first) NHT_INLINE {
         constexpr int kCount = decltype(count)::value;
-        const auto encoded =
-            Encode::of(Pack<kCount>::of([&](int i) NHT_INLINE { return texture.interpolate(at, first + i); }));
+        const auto encoded = Encode::of(
+            frame.encoding, Pack<kCount>::of([&](int i) NHT_INLINE { return texture.interpolate(at, first + i); }));
         NHT_UNROLL
         for (int i = 0; i < kCount * Encode::kChannels; ++i, ++sum) {
           part(*sum, k) = part(*sum, k) + weight * encoded.value[i % Encode::kChannels][i / Encode::kChannels];
@@ -139,9 +140,11 @@ NHT_FN uint32_t blocks_of(cpu::HitMask mask) {
 }
 
 template <class Primitive, class Encode>
-void blend_tile_backward(const Frame& frame, int index, const Blended<const float>& out,
-                         const Blended<const float>& v_out, const cpu::HitMask* masks, float* rows, float* scratch) {
-  constexpr int kVertices = Primitive::kVertices, kShapeRow = kGradientFloats<Primitive>;
+void blend_tile_backward(const Frame& frame, int index, const BlendBackwardArgs& args, const cpu::HitMask* masks,
+                         float* rows, float* scratch) {
+  using Texture = NHT_TARGET::Texture<Primitive, Encode>;
+  constexpr int kVertices = Texture::kVertices, kShapeRow = kFeedbackFloats<Primitive>;
+  const Blended<const float>&out = args.out, &v_out = args.v_out;
   const Tile tile(frame.rays, index);
   const int channels = frame.channels, latents = frame.latents;
   Block* const v_harmonics = reinterpret_cast<Block*>(scratch);  // [block, channel]
@@ -151,6 +154,8 @@ void blend_tile_backward(const Frame& frame, int index, const Blended<const floa
     transmittance[block] = tile.first_transmittance(block);
     behind[block] = 0.0f;
   }
+  Block errors[kTileBlocks];
+  if (args.errors) tile.read(args.errors, 1, errors);
   read_gradient(tile, out.harmonics, v_out.harmonics, channels, v_harmonics, behind);
   read_gradient(tile, out.accumulation, v_out.accumulation, 1, v_accumulation, behind);
   if (v_out.surface) read_gradient(tile, out.surface, v_out.surface, kSurfacePlanes, v_surface, behind);
@@ -178,11 +183,11 @@ void blend_tile_backward(const Frame& frame, int index, const Blended<const floa
       Primitive::intersect(shape, tile.ray(block), sample.hit);
       sample.weight = composite(sample.hit.alpha, frame.min_weight, transmittance[block]);
       sample.v_weight = v_accumulation[block];
-      sample.at = Primitive::barycentric(sample.hit);
+      sample.at = Texture::place(sample.hit);
       for (Block& v : sample.v_at.of) v = 0.0f;
     });
 
-    const Texture<kVertices> texture{frame.features + primitive * kVertices * latents, latents};
+    const Texture texture{frame.features + primitive * kVertices * latents, latents};
     for_bits(masks[pair], [&](unsigned bit) NHT_INLINE {
       const int block = bit / kBlockRegisters, k = bit % kBlockRegisters;
       Sample& sample = samples[block];
@@ -197,7 +202,7 @@ void blend_tile_backward(const Frame& frame, int index, const Blended<const floa
           v_channels[c] = Group::of([&](int i) NHT_INLINE { return v_pixel[(first + i) * Encode::kChannels + c][k]; });
         }
         const auto encoded =
-            Encode::of(Group::of([&](int i) NHT_INLINE { return texture.interpolate(at, first + i); }));
+            Encode::of(frame.encoding, Group::of([&](int i) NHT_INLINE { return texture.interpolate(at, first + i); }));
         const Group v_group = encoded.backward(Group::from(sample.weight.raw[k]), v_channels, v_weights);
         NHT_UNROLL
         for (int i = 0; i < kCount; ++i) {
@@ -218,21 +223,23 @@ void blend_tile_backward(const Frame& frame, int index, const Blended<const floa
       for (int vertex = 0; vertex < kVertices; ++vertex) part(sample.v_at.of[vertex], k) = v_at.of[vertex];
     });
 
-    typename Primitive::template Gradient<Block> v_shape;
-    for (int i = 0; i < kShapeRow; ++i) reinterpret_cast<Block*>(&v_shape)[i] = 0.0f;
+    Feedback<Primitive, Block> feedback;
+    for (int i = 0; i < kShapeRow; ++i) reinterpret_cast<Block*>(&feedback)[i] = 0.0f;
+    auto& v_shape = feedback.v_shape;
     for_bits(blocks, [&](int block) NHT_INLINE {
       Sample& sample = samples[block];
+      feedback.weight = feedback.weight + sample.weight;
+      if (args.errors) feedback.error = feedback.error + sample.weight * errors[block];
       Block v_distance = 0.0f;
       if (v_out.surface) {
         v_distance = add_surface_backward<Primitive>(shape, tile.ray(block), sample.hit, sample.weight,
                                                      v_surface[block], sample.v_weight, v_shape);
       }
       const Block v_log_alpha = composite_backward(sample.hit.alpha, sample.weight, sample.v_weight, behind[block]);
-      Primitive::intersect_backward(sample.hit, v_log_alpha, Primitive::barycentric_backward(sample.v_at), v_distance,
-                                    v_shape);
+      Primitive::intersect_backward(sample.hit, v_log_alpha, Texture::place_backward(sample.v_at), v_distance, v_shape);
     });
     for (int i = 0; i < kShapeRow; ++i) {
-      const Block sums = reinterpret_cast<Block*>(&v_shape)[i];
+      const Block sums = reinterpret_cast<Block*>(&feedback)[i];
       row[i] = sums[0];
       for (int k = 1; k < kBlockRegisters; ++k) row[i] = row[i] + sums[k];
     }

@@ -34,7 +34,7 @@ int find_tiles(const BinArgs& args, int64_t primitive, int32_t* tiles) {
       }
     }
   }
-  return found;
+  return found > 0 && has_sound_features(args, primitive) ? found : 0;
 }
 
 }  // namespace nht::NHT_TARGET

@@ -28,7 +28,7 @@ class ChunkDecoder {
   static constexpr int kChunk = cpu::kDecoderChunk;
 
   ChunkDecoder(const cpu::DecoderArgs& args, float* scratch)
-      : args_(args), width_(args.width), live_(args.channels + cpu::kViewChannels) {
+      : args_(args), width_(args.width), live_(args.live_inputs()) {
     const auto take = [&](int64_t floats) { return (scratch += floats) - floats; };
     input_ = take(args.inputs() * kChunk);
     hidden_ = take(args.layers * width_ * kChunk);
@@ -51,7 +51,7 @@ class ChunkDecoder {
   // Decodes `count` <= kChunk pixels.
   void forward(int64_t pixel, int count) {
     read(args_.harmonics, args_.channels, pixel, count, input_);
-    encode_directions(pixel, count);
+    if (args_.directions) encode_directions(pixel, count);
     for (int layer = 0; layer < args_.layers; ++layer) {
       float* out = activations(layer);
       const auto relu = [out](int at, Simd sum) { store(out + at, max(sum, Simd(0.0f))); };
@@ -61,28 +61,55 @@ class ChunkDecoder {
         multiply({args_.weights + offset(layer), width_, 1}, activations(layer - 1), width_, width_, kChunk, relu);
       }
     }
-    multiply({args_.weights + offset(args_.layers), width_, 1}, activations(args_.layers - 1), cpu::kColours, width_,
+    multiply({args_.weights + offset(args_.layers), width_, 1}, activations(args_.layers - 1), args_.outputs, width_,
              kChunk, [out = colours_](int at, Simd sum) { store(out + at, sigmoid(sum)); });
   }
 
-  void write_colours(int64_t pixel, int count, float* colours) const {
-    write(colours_, cpu::kColours, pixel, count, colours);
+  void write_results(int64_t pixel, int count, const cpu::Decoded<float>& out) const {
+    write(colours_, args_.outputs, pixel, count, out.colours);
+    if (out.hidden) write(activations(args_.layers - 1), width_, pixel, count, out.hidden);
+  }
+
+  void write_probe(int64_t pixel, int count, const cpu::Probe& probe) {
+    float *const results = v_, *const squares = v_next_;
+    memset(squares, 0, sizeof(float) * kChunk);
+    for (int first = 0; first < probe.rows; first += width_) {
+      const int rows = probe.rows - first < width_ ? probe.rows - first : width_;
+      const float* const matrix = probe.matrix + first * (width_ + 1);
+      multiply({matrix, width_ + 1, 1}, activations(args_.layers - 1), rows, width_, kChunk,
+               [=](int at, Simd sum) { store(results + at, sum + matrix[at / kChunk * (width_ + 1) + width_]); });
+      for (int row = 0; row < rows; ++row) {
+        const float* const result = results + row * kChunk;
+        if (first + row < probe.kept) {
+          write(result, 1, pixel, count, probe.out + (first + row) * args_.pixels);
+          continue;
+        }
+        for (int at = 0; at < kChunk; at += kLanes) {
+          store(squares + at, load(squares + at) + load(result + at) * load(result + at));
+        }
+      }
+    }
+    write(squares, 1, pixel, count, probe.out + probe.kept * args_.pixels);
   }
 
   // Follows forward() on the same pixels. Adds to `v_weights`, except for the first layer.
-  void backward(int64_t pixel, int count, const float* v_colours, float* v_harmonics, float* v_weights) {
+  void backward(int64_t pixel, int count, const cpu::Decoded<const float>& v_out, float* v_harmonics,
+                float* v_weights) {
     float *v = v_, *v_next = v_next_;
-    read(v_colours, cpu::kColours, pixel, count, v);
-    for (int at = 0; at < cpu::kColours * kChunk; at += kLanes) {
+    read(v_out.colours, args_.outputs, pixel, count, v);
+    for (int at = 0; at < args_.outputs * kChunk; at += kLanes) {
       const Simd colour = load(colours_ + at);
       store(v + at, load(v + at) * colour * (1.0f - colour));
     }
     for (int layer = args_.layers; layer > 0; --layer) {
-      const int units = layer == args_.layers ? cpu::kColours : width_;
+      const int units = layer == args_.layers ? args_.outputs : width_;
       const float* below = activations(layer - 1);
       add_outer_products(v, units, below, v_weights + offset(layer));
-      multiply({args_.weights + offset(layer), 1, width_}, v, width_, units, kChunk,
-               [=](int at, Simd sum) { store(v_next + at, select(load(below + at) > 0.0f, sum, Simd(0.0f))); });
+      const bool given = layer == args_.layers && v_out.hidden;
+      if (given) read(v_out.hidden, width_, pixel, count, v_next);
+      multiply({args_.weights + offset(layer), 1, width_}, v, width_, units, kChunk, [=](int at, Simd sum) {
+        store(v_next + at, select(load(below + at) > 0.0f, given ? sum + load(v_next + at) : sum, Simd(0.0f)));
+      });
       float* const spare = v;
       v = v_next;
       v_next = spare;
@@ -164,21 +191,24 @@ inline int chunk_size(int64_t pixel, int64_t end) {
   return end - pixel < ChunkDecoder::kChunk ? int(end - pixel) : ChunkDecoder::kChunk;
 }
 
-inline void decode(const cpu::DecoderArgs& args, int64_t begin, int64_t end, float* colours, float* scratch) {
+inline void decode(const cpu::DecoderArgs& args, int64_t begin, int64_t end, const cpu::Decoded<float>& out,
+                   const cpu::Probe& probe, float* scratch) {
   ChunkDecoder decoder(args, scratch);
   for (int64_t pixel = begin; pixel < end; pixel += ChunkDecoder::kChunk) {
     decoder.forward(pixel, chunk_size(pixel, end));
-    decoder.write_colours(pixel, chunk_size(pixel, end), colours);
+    decoder.write_results(pixel, chunk_size(pixel, end), out);
+    if (probe.matrix) decoder.write_probe(pixel, chunk_size(pixel, end), probe);
   }
 }
 
-inline void decode_backward(const cpu::DecoderArgs& args, int64_t begin, int64_t end, const float* v_colours,
-                            float* v_harmonics, float* v_weights, float* scratch) {
+inline void decode_backward(const cpu::DecoderArgs& args, int64_t begin, int64_t end,
+                            const cpu::Decoded<const float>& v_out, float* v_harmonics, float* v_weights,
+                            float* scratch) {
   ChunkDecoder decoder(args, scratch);
   memset(v_weights, 0, sizeof(float) * args.weight_count());
   for (int64_t pixel = begin; pixel < end; pixel += ChunkDecoder::kChunk) {
     decoder.forward(pixel, chunk_size(pixel, end));
-    decoder.backward(pixel, chunk_size(pixel, end), v_colours, v_harmonics, v_weights);
+    decoder.backward(pixel, chunk_size(pixel, end), v_out, v_harmonics, v_weights);
   }
   decoder.write_first_layer_gradient(v_weights);
 }

@@ -1,6 +1,7 @@
 #include "cpu/engine.h"
 
 #include <algorithm>
+#include <atomic>
 #include <cmath>
 #include <cstring>
 #include <numeric>
@@ -111,9 +112,10 @@ void Engine::blend(const Frame& frame, const Blended<float>& out, HitMask* masks
 
 // In batches of tiles: the tiles write a row of gradients for each pair that was blended, then each thread adds the
 // rows of its own range of primitives. That needs no atomics, and no copy of the gradients per thread.
-void Engine::blend_backward(const Frame& frame, const Blended<const float>& out, const Blended<const float>& v_out,
-                            const HitMask* masks, int64_t count, float* v_shapes, float* v_features) const {
-  const int shape_floats = kernels.gradient_floats, feature_floats = kernels.vertices * frame.latents;
+void Engine::blend_backward(const Frame& frame, const BlendBackwardArgs& args, const HitMask* masks) const {
+  const int shape_floats = kernels.layout.feedback_floats, feature_floats = frame.vertices * frame.latents;
+  const int64_t count = args.count;
+  float *const feedback = args.feedback, *const v_features = args.v_features;
   const int row_floats = padded(shape_floats + feature_floats);
   const int64_t share = std::max<int64_t>(1, divide_up(count, threads));
   thread_local std::vector<float> row_memory;
@@ -133,31 +135,46 @@ void Engine::blend_backward(const Frame& frame, const Blended<const float>& out,
     float* const rows = row_memory.data();
 
     parallel_for(threads, end - begin, [&](int64_t i) {
-      kernels.blend_tile_backward(frame, begin + int(i), out, v_out, masks, rows + first_row_from_tile[i] * row_floats,
+      kernels.blend_tile_backward(frame, begin + int(i), args, masks, rows + first_row_from_tile[i] * row_floats,
                                   thread_scratch(blend_scratch_floats(frame)));
     });
     parallel_ranges(threads, count, share, [&](int64_t first, int64_t last) {
       if (begin == 0) {
-        std::fill(v_shapes + first * shape_floats, v_shapes + last * shape_floats, 0.0f);
+        std::fill(feedback + first * shape_floats, feedback + last * shape_floats, 0.0f);
         std::fill(v_features + first * feature_floats, v_features + last * feature_floats, 0.0f);
       }
       for (size_t row = 0; row < primitive_from_row.size(); ++row) {
         const int64_t primitive = primitive_from_row[row];
         if (primitive < first || primitive >= last) continue;
-        add(rows + row * row_floats, shape_floats, v_shapes + primitive * shape_floats);
+        add(rows + row * row_floats, shape_floats, feedback + primitive * shape_floats);
         add(rows + row * row_floats + shape_floats, feature_floats, v_features + primitive * feature_floats);
       }
     });
   }
 }
 
-void Engine::decode(const DecoderArgs& args, float* colours) const {
+void Engine::update(const UpdateArgs& args) const {
+  std::atomic<bool> faulty{false};
+  parallel_ranges(threads, args.count, kPrimitivesPerTask, [&](int64_t begin, int64_t end) {
+    if (kernels.retire_faulty(args, begin, end)) faulty = true;
+  });
+  args.faults[kFaultInPrimitive] = faulty;
+  parallel_ranges(threads, args.count, kPrimitivesPerTask,
+                  [&](int64_t begin, int64_t end) { kernels.update(args, begin, end); });
+}
+
+void Engine::spherical(const SphericalArgs& args) const {
+  parallel_ranges(threads, args.count, kPrimitivesPerTask,
+                  [&](int64_t begin, int64_t end) { kernels.spherical(args, begin, end); });
+}
+
+void Engine::decode(const DecoderArgs& args, const Decoded<float>& out, const Probe& probe) const {
   parallel_ranges(threads, args.pixels, kPixelsPerTask, [&](int64_t begin, int64_t end) {
-    kernels.decode(args, begin, end, colours, thread_scratch(args.scratch_floats()));
+    kernels.decode(args, begin, end, out, probe, thread_scratch(args.scratch_floats()));
   });
 }
 
-void Engine::decode_backward(const DecoderArgs& args, const float* v_colours, float* v_harmonics,
+void Engine::decode_backward(const DecoderArgs& args, const Decoded<const float>& v_out, float* v_harmonics,
                              float* v_weights) const {
   const int64_t size = kPixelsPerTask * std::max<int64_t>(1, divide_up(args.pixels, kPixelsPerTask * kMaxDecoderParts));
   const int64_t weights = args.weight_count(), part_count = divide_up(args.pixels, size);
@@ -165,7 +182,7 @@ void Engine::decode_backward(const DecoderArgs& args, const float* v_colours, fl
   part_memory.resize(std::max<size_t>(part_memory.size(), part_count * weights));
   float* const parts = part_memory.data();
   parallel_ranges(threads, args.pixels, size, [&](int64_t begin, int64_t end) {
-    kernels.decode_backward(args, begin, end, v_colours, v_harmonics, parts + begin / size * weights,
+    kernels.decode_backward(args, begin, end, v_out, v_harmonics, parts + begin / size * weights,
                             thread_scratch(args.scratch_floats()));
   });
   std::fill_n(v_weights, weights, 0.0f);

@@ -20,12 +20,14 @@ struct Engine {
 
   void blend(const Frame& frame, const Blended<float>& out, HitMask* masks) const;
 
-  // Writes `v_shapes`, [count] Gradient, and `v_features`, [count, vertices, latents].
-  void blend_backward(const Frame& frame, const Blended<const float>& out, const Blended<const float>& v_out,
-                      const HitMask* masks, int64_t count, float* v_shapes, float* v_features) const;
+  void blend_backward(const Frame& frame, const BlendBackwardArgs& args, const HitMask* masks) const;
 
-  void decode(const DecoderArgs& args, float* colours) const;
-  void decode_backward(const DecoderArgs& args, const float* v_colours, float* v_harmonics, float* v_weights) const;
+  void update(const UpdateArgs& args) const;
+  void spherical(const SphericalArgs& args) const;
+
+  void decode(const DecoderArgs& args, const Decoded<float>& out, const Probe& probe) const;
+  void decode_backward(const DecoderArgs& args, const Decoded<const float>& v_out, float* v_harmonics,
+                       float* v_weights) const;
 
   LossSums photometric(const LossArgs& args) const;
 };

@@ -3,9 +3,13 @@
 #include "cpu/kernels.h"
 
 #include "core/gaussian.h"
+#include "core/spherical.h"
+#include "core/surfel.h"
+#include "core/triangle.h"
 #include "cpu/blend.h"
 #include "cpu/decoder.h"
 #include "cpu/photometric.h"
+#include "cpu/update.h"
 
 namespace nht::NHT_TARGET {
 namespace {
@@ -13,27 +17,30 @@ namespace {
 template <class Primitive>
 constexpr cpu::Kernels kernels_for() {
   return {
-      Primitive::kVertices,
-      kShapeFloats<Primitive>,
-      kGradientFloats<Primitive>,
+      kLayout<Primitive>,
       [](const SetupArgs& args, int64_t begin, int64_t end) {
-        const Pose pose = Pose::read(args.camera_to_world);
-        for (int64_t i = begin; i < end; ++i) setup_primitive<Primitive>(args, pose, i);
+        const Viewpoint view = viewpoint(args.camera, args.min_weight);
+        for (int64_t i = begin; i < end; ++i) args.keys[i] = setup_primitive<Primitive>(args, view, i);
       },
       [](const SetupBackwardArgs& args, int64_t begin, int64_t end) {
-        const Pose pose = Pose::read(args.camera_to_world);
-        for (int64_t i = begin; i < end; ++i) setup_primitive_backward<Primitive>(args, pose, i);
+        const Viewpoint view = viewpoint(args.camera);
+        for (int64_t i = begin; i < end; ++i) setup_primitive_backward<Primitive>(args, view, i);
       },
       find_tiles<Primitive>,
       [](const Frame& frame, int tile, const Blended<float>& out, cpu::HitMask* masks, float* scratch) {
         with_encoding(frame.encoding,
                       [&](auto encode) { blend_tile<Primitive, decltype(encode)>(frame, tile, out, masks, scratch); });
       },
-      [](const Frame& frame, int tile, const Blended<const float>& out, const Blended<const float>& v_out,
-         const cpu::HitMask* masks, float* rows, float* scratch) {
+      [](const Frame& frame, int tile, const BlendBackwardArgs& args, const cpu::HitMask* masks, float* rows,
+         float* scratch) {
         with_encoding(frame.encoding, [&](auto encode) {
-          blend_tile_backward<Primitive, decltype(encode)>(frame, tile, out, v_out, masks, rows, scratch);
+          blend_tile_backward<Primitive, decltype(encode)>(frame, tile, args, masks, rows, scratch);
         });
+      },
+      retire_faulty,
+      update<Primitive>,
+      [](const SphericalArgs& args, int64_t begin, int64_t end) {
+        for (int64_t i = begin; i < end; ++i) spherical_colour(args, i);
       },
       decode,
       decode_backward,
@@ -43,7 +50,7 @@ constexpr cpu::Kernels kernels_for() {
 
 }  // namespace
 
-extern const cpu::Kernels kKernels;
-constexpr cpu::Kernels kKernels = kernels_for<Gaussian>();
+extern const cpu::Kernels kKernels[kKinds];
+constexpr cpu::Kernels kKernels[kKinds] = {kernels_for<Gaussian>(), kernels_for<Surfel>(), kernels_for<Triangle>()};
 
 }  // namespace nht::NHT_TARGET

@@ -25,17 +25,34 @@ struct DecoderArgs {
   int channels;
   int width;                // Of a hidden layer; a multiple of 16.
   int layers;               // Hidden layers.
+  int outputs;              // Up to 16.
   const float* weights;     // Row-major [width, inputs()], layers - 1 times [width, width], [16, width]
   const float* harmonics;   // [channels, pixels]
-  const float* directions;  // [3, pixels]
+  const float* directions;  // [3, pixels], or null for a network that sees no direction
   const float* view;        // [3, 4] affine map from a direction to the argument of the spherical harmonics
 
   // The input is the harmonics, the view's spherical harmonics, then ones.
-  int inputs() const { return padded(channels + kViewChannels); }
+  int live_inputs() const { return channels + (directions ? kViewChannels : 0); }
+  int inputs() const { return padded(live_inputs()); }
   int64_t weight_count() const { return int64_t(width) * (inputs() + (layers - 1) * width + 16); }
   int64_t scratch_floats() const {
     return int64_t(kDecoderChunk) * (2 * inputs() + (layers + 3) * width + 16) + 2 * int64_t(inputs()) * width;
   }
+};
+
+// What the network gives, or its gradient.
+template <class Float>
+struct Decoded {
+  Float* colours;  // [outputs, pixels]
+  Float* hidden;   // [width, pixels] the last hidden layer, or null
+};
+
+// An affine map of the last hidden layer, taken while that is in cache.
+struct Probe {
+  const float* matrix;  // [rows, width + 1] with the bias last, or null for none
+  int rows;
+  int kept;    // The first so many results are written. The squares of the rest are summed.
+  float* out;  // [kept + 1, pixels]
 };
 
 constexpr int kWindow = 11;  // Side of SSIM's Gaussian window.
@@ -62,9 +79,7 @@ struct LossSums {
 };
 
 struct Kernels {
-  int vertices;
-  int shape_floats;
-  int gradient_floats;
+  Layout layout;
 
   void (*setup)(const SetupArgs& args, int64_t begin, int64_t end);
   void (*setup_backward)(const SetupBackwardArgs& args, int64_t begin, int64_t end);
@@ -75,16 +90,23 @@ struct Kernels {
   // `masks` has an entry for each pair of the frame.
   void (*blend_tile)(const Frame& frame, int tile, const Blended<float>& out, HitMask* masks, float* scratch);
 
-  // Writes one row for each of the tile's pairs whose mask is not zero: the gradient by the shape, then by the
+  // Writes one row for each of the tile's pairs whose mask is not zero: the feedback, then the gradient by the
   // features, padded.
-  void (*blend_tile_backward)(const Frame& frame, int tile, const Blended<const float>& out,
-                              const Blended<const float>& v_out, const HitMask* masks, float* rows, float* scratch);
+  void (*blend_tile_backward)(const Frame& frame, int tile, const BlendBackwardArgs& args, const HitMask* masks,
+                              float* rows, float* scratch);
 
-  // Pixels [begin, end) of `colours`, [kColours, pixels].
-  void (*decode)(const DecoderArgs& args, int64_t begin, int64_t end, float* colours, float* scratch);
+  // Returns whether any of the primitives was at fault.
+  bool (*retire_faulty)(const UpdateArgs& args, int64_t begin, int64_t end);
+  void (*update)(const UpdateArgs& args, int64_t begin, int64_t end);
+
+  void (*spherical)(const SphericalArgs& args, int64_t begin, int64_t end);
+
+  // Pixels [begin, end) of `out` and of the probe.
+  void (*decode)(const DecoderArgs& args, int64_t begin, int64_t end, const Decoded<float>& out, const Probe& probe,
+                 float* scratch);
 
   // Writes those pixels of `v_harmonics`, and their part of the gradient by the weights.
-  void (*decode_backward)(const DecoderArgs& args, int64_t begin, int64_t end, const float* v_colours,
+  void (*decode_backward)(const DecoderArgs& args, int64_t begin, int64_t end, const Decoded<const float>& v_out,
                           float* v_harmonics, float* v_weights, float* scratch);
 
   // Rows [begin, end) of one colour.

@@ -4,9 +4,9 @@
 #include <intrin.h>
 #endif
 
-#define NHT_DECLARE_LEVEL(name)       \
-  namespace nht::name {               \
-  extern const cpu::Kernels kKernels; \
+#define NHT_DECLARE_LEVEL(name)               \
+  namespace nht::name {                       \
+  extern const cpu::Kernels kKernels[kKinds]; \
   }
 NHT_DECLARE_LEVEL(avx512)
 NHT_DECLARE_LEVEL(avx2)
@@ -41,11 +41,11 @@ bool has_avx512() {
 std::vector<Level> usable_levels() {
   std::vector<Level> levels;
 #if defined(NHT_X86_LEVELS)
-  if (has_avx2() && has_avx512()) levels.push_back({"avx512", &avx512::kKernels});
-  if (has_avx2()) levels.push_back({"avx2", &avx2::kKernels});
+  if (has_avx2() && has_avx512()) levels.push_back({"avx512", avx512::kKernels});
+  if (has_avx2()) levels.push_back({"avx2", avx2::kKernels});
 #endif
-  levels.push_back({"baseline", &baseline::kKernels});
-  levels.push_back({"plain", &plain::kKernels});
+  levels.push_back({"baseline", baseline::kKernels});
+  levels.push_back({"plain", plain::kKernels});
   return levels;
 }
 

@@ -10,7 +10,7 @@ namespace nht::cpu {
 
 struct Level {
   std::string name;
-  const Kernels* kernels;
+  const Kernels* kernels;  // [kKinds]
 };
 
 // Fastest first.

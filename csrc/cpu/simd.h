@@ -61,6 +61,8 @@ struct Pack {
   }
   // 2^(n - 127), for the integer n in each lane's low bits.
   friend NHT_FN Pack power_of_two(Pack a) { NHT_EACH_REGISTER(Pack, exponent_from_low_bits(a.raw[k])); }
+  // The other way: kRounder plus the biased exponent of a positive lane.
+  friend NHT_FN Pack biased_exponent(Pack a) { NHT_EACH_REGISTER(Pack, low_bits_from_exponent(a.raw[k])); }
 };
 
 #undef NHT_EACH_REGISTER
@@ -124,6 +126,15 @@ NHT_FN Pack<K> exp(Pack<K> x) {
   const Pack<K> r = power - (biased - (kRounder + 127.0f));
   const Pack<K> tail = 0.0555071327f + r * (0.00967554133f + r * 0.00132764725f);
   return (1.00000007f + r * (0.693146967f + r * (0.240221197f + r * tail))) * power_of_two(biased);
+}
+
+// For normal positive x, by the series of artanh. The error is that of rounding.
+template <int K>
+NHT_FN Pack<K> log(Pack<K> x) {
+  const Pack<K> exponent = biased_exponent(x * 1.41421356f) - (kRounder + 127.0f);
+  const Pack<K> mantissa = x * power_of_two((kRounder + 127.0f) - exponent);
+  const Pack<K> r = (mantissa - 1.0f) / (mantissa + 1.0f), s = r * r;
+  return exponent * 0.693147181f + r * (2.0f + s * (2.0f / 3 + s * (2.0f / 5 + s * (2.0f / 7))));
 }
 
 // Minimax polynomials on [-pi, pi]. The absolute error is under 5e-5 for |x| < 50.

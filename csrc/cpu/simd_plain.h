@@ -49,12 +49,21 @@ template <class Index>
 NHT_LANEWISE(Floats, shuffle(const Floats& a, const Floats& b), (Index::of(i) < kLanes ? a : b)[Index::of(i) % kLanes])
 #undef NHT_LANEWISE
 
-inline Floats exponent_from_low_bits(Floats x) {
+template <class Change>
+Floats change_bits(Floats x, Change change) {
   uint32_t bits[kLanes];
   memcpy(bits, &x, sizeof x);
-  for (uint32_t& lane : bits) lane <<= 23;
+  for (uint32_t& lane : bits) lane = change(lane);
   memcpy(&x, bits, sizeof x);
   return x;
+}
+
+inline Floats exponent_from_low_bits(Floats x) {
+  return change_bits(x, [](uint32_t bits) { return bits << 23; });
+}
+
+inline Floats low_bits_from_exponent(Floats x) {
+  return change_bits(x, [](uint32_t bits) { return bits >> 23 | 0x4B400000; });
 }
 
 inline uint32_t lane_bits(const Ints& mask) {

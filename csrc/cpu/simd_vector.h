@@ -19,10 +19,12 @@ namespace nht::NHT_TARGET {
 constexpr int kLanes = NHT_LANES;
 typedef float Floats __attribute__((vector_size(4 * kLanes)));
 typedef int32_t Ints __attribute__((vector_size(4 * kLanes)));
+typedef uint32_t Words __attribute__((vector_size(4 * kLanes)));
 
 NHT_FN Floats splat(float x) { return x - Floats{}; }
 NHT_FN Floats choose(Ints mask, Floats yes, Floats no) { return mask < 0 ? yes : no; }
-NHT_FN Floats exponent_from_low_bits(Floats x) { return (Floats)((Ints)x << 23); }
+NHT_FN Floats exponent_from_low_bits(Floats x) { return (Floats)((Words)x << 23); }
+NHT_FN Floats low_bits_from_exponent(Floats x) { return (Floats)((Words)x >> 23 | 0x4B400000); }
 
 #if defined(__AVX512DQ__) && NHT_LANES == 16
 NHT_FN uint32_t lane_bits(Ints mask) { return _mm512_movepi32_mask((__m512i)mask); }

@@ -25,7 +25,7 @@ class Tile {
     if (rays.origins) read(rays.origins, 3, origins_);
   }
 
-  NHT_FN Ray<Block> ray(int block) const { return {directions_[block], rays_.origins ? origins_ + block : nullptr}; }
+  NHT_FN Ray<Block> ray(int block) const { return {directions_[block], origins_[block], rays_.origins != nullptr}; }
 
   // 1 for the pixels that have a ray, 0 for the rest.
   NHT_FN Block first_transmittance(int block) const {

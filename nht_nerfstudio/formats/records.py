@@ -56,10 +56,15 @@ def record_from_scene(scene: Scene) -> dict[str, Any]:
 
 def scene_from_record(record: object, device: torch.device) -> Scene:
     appearance = settings(record, "appearance", Appearance)
-    count = len(floats(record, "means", -1, 3))
-    widths = {"means": [3], "quats": [4], "scales": [3], "opacities": [], "features": [appearance.num_features]}
-    primitives = Primitives(*(floats(record, name, count, *widths[name]).to(device) for name in Primitives._fields))
-    decoder = floats(record, "decoder", sum(rows * columns for rows, columns in appearance.matrix_shapes))
+    count = len(floats(record, "opacities", -1))
+    widths = [*([width] for width in appearance.kind.widths), [], [appearance.num_features]]
+    primitives = Primitives(
+        *(
+            floats(record, name, count, *width).to(device)
+            for name, width in zip(Primitives._fields, widths, strict=True)
+        )
+    )
+    decoder = floats(record, "decoder", appearance.network.weight_count if appearance.textured else 0)
     colour = entry(record, "background", list)
     if len(colour) not in (0, 3) or not all(isinstance(value, float) and 0 <= value <= 1 for value in colour):
         raise RecordError("its 'background' is not a colour")

@@ -21,9 +21,17 @@ class Lens:
         directions: [3, H, W] unit vectors. A pixel whose direction is zero or not finite has no ray.
         origins: [3, H, W], or None if all rays start at the camera's centre.
         wide: Blend in the order of distance from the camera, not of depth along its axis.
+        pitch: The angle between neighbouring rays, and the distance between their origins. Together they give the
+            size of a pixel at any distance. By default they are those at the image's centre.
     """
 
-    def __init__(self, directions: Tensor, origins: Tensor | None = None, wide: bool = False) -> None:
+    def __init__(
+        self,
+        directions: Tensor,
+        origins: Tensor | None = None,
+        wide: bool = False,
+        pitch: tuple[float, float] | None = None,
+    ) -> None:
         sound = directions.isfinite().all(0)
         if origins is not None:
             sound &= origins.isfinite().all(0)
@@ -31,6 +39,7 @@ class Lens:
         self.origins = None if origins is None else origins.where(sound, 0).float().contiguous()
         self.wide = wide
         self.height, self.width = directions.shape[1:]
+        self.pixel_angle, self.pixel_size = pitch or (_pitch(self.directions), _pitch(self.origins))
         self.cones, self.children, self.tiles = _cone_tree(self.directions, self.origins)
         self._subgrids: dict[tuple[int, int, int], Lens] = {}
 
@@ -47,7 +56,8 @@ class Lens:
             rows, columns = slice(top, None, stride), slice(left, None, stride)
             origins = None if self.origins is None else self.origins[:, rows, columns]
             kept = {other: lens for other, lens in self._subgrids.items() if other[0] == stride}
-            self._subgrids = {**kept, key: Lens(self.directions[:, rows, columns], origins, self.wide)}
+            pitch = self.pixel_angle, self.pixel_size
+            self._subgrids = {**kept, key: Lens(self.directions[:, rows, columns], origins, self.wide, pitch)}
         return self._subgrids[key]
 
 
@@ -58,6 +68,16 @@ class View:
     lens: Lens
     camera_to_world: Tensor
     """[3, 4], rigid."""
+
+
+def _pitch(vectors: Tensor | None) -> float:
+    """The distance between those of two pixels at the centre, along the image's longer side."""
+    if vectors is None:
+        return 0.0
+    height, width = vectors.shape[1:]
+    line = vectors[:, height // 2] if width >= height else vectors[:, :, width // 2]
+    middle = line.shape[1] // 2
+    return float(_lengths(line[:, middle] - line[:, middle - 1]))
 
 
 def _cone_tree(directions: Tensor, origins: Tensor | None) -> tuple[Tensor, Tensor, int]:

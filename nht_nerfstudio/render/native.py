@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.render.primitives import GAUSSIAN, KINDS, Kind
 
 # Every ns-* command imports this module, so a broken build may only fail once it is used.
 try:
@@ -67,11 +68,20 @@ def thread_count() -> int:
     return (_threads_from_torch[-1:] or [torch.get_num_threads()])[0]
 
 
-def cpu_engine() -> _native.Cpu:
+def cpu_engine(kind: Kind = GAUSSIAN) -> _native.Cpu:
     level = _level.get() or simd_levels()[0]
-    return _native.Cpu(level, thread_count())
+    return _native.Cpu(level, thread_count(), list(KINDS).index(kind.name))
+
+
+def engine_for(tensor: Tensor, kind: Kind = GAUSSIAN) -> _native.Cpu:
+    """The engine that runs where the tensor is."""
+    return cpu_engine(kind)
 
 
 def plain(tensor: Tensor) -> Tensor:
     """The tensor as the native code takes it."""
     return tensor.detach().contiguous()
+
+
+def plain_all(tensors: Iterable[Tensor | None]) -> tuple[Tensor | None, ...]:
+    return tuple(None if tensor is None else plain(tensor) for tensor in tensors)

@@ -1,66 +1,124 @@
 """The differentiable rasteriser."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
+from torch.linalg import cross
 
-from nht_nerfstudio.render.lens import View
-from nht_nerfstudio.render.native import cpu_engine, plain
-from nht_nerfstudio.render.primitives import ENCODINGS, PAPER_SHADING, Blended, Primitives, Shading, channel_count
+from nht_nerfstudio.render.lens import Lens, View
+from nht_nerfstudio.render.native import engine_for, plain, plain_all
+from nht_nerfstudio.render.primitives import (
+    KERNELS,
+    PAPER_SHADING,
+    SURFACE_PLANES,
+    Blended,
+    Primitives,
+    Shading,
+    channel_count,
+)
 
 
-def rasterize(primitives: Primitives, view: View, shading: Shading = PAPER_SHADING, surface: bool = False) -> Blended:
-    """Blends the primitives' textures along each ray. `reference.render` spells out what that means."""
-    return Blended(*_Rasterize.apply(view, shading, surface, *primitives))
+@dataclass
+class Usage:
+    """What the backward pass learns about each primitive on its way."""
+
+    pixel_errors: Tensor | None = None
+    """[H, W]. May be set at any time before that pass."""
+    weights: Tensor | None = None
+    """[N] alpha times transmittance, summed over the pixels."""
+    errors: Tensor | None = None
+    """[N] the same, with each pixel weighted by its error."""
+
+
+def rasterize(
+    primitives: Primitives,
+    view: View,
+    shading: Shading = PAPER_SHADING,
+    surface: bool = False,
+    usage: Usage | None = None,
+) -> Blended:
+    """Blends the primitives' textures along each ray. `reference.render` spells out what that means.
+
+    Gradients reach the primitives, and the view's pose along rigid motions.
+    """
+    if shading.encoding == "sh":
+        colours = _Spherical.apply(primitives.features, primitives.centres - view.camera_to_world[:, 3])
+        primitives, shading = primitives._replace(features=colours), shading._replace(encoding="flat")
+    return Blended(*_Rasterize.apply(view.lens, shading, surface, usage or Usage(), view.camera_to_world, *primitives))
 
 
 class _Rasterize(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, view: View, shading: Shading, surface: bool, *primitives: Tensor
+        ctx: Any, lens: Lens, shading: Shading, surface: bool, usage: Usage, pose: Tensor, *primitives: Tensor
     ) -> tuple[Tensor, Tensor, Tensor | None]:
-        engine, lens, pose = cpu_engine(), view.lens, plain(view.camera_to_world)
         *parameters, features = map(plain, primitives)
-        empty = features.new_empty
+        kind, empty = Primitives(*primitives).kind, features.new_empty
+        engine, camera = engine_for(features, kind), (plain(pose), lens.wide, lens.pixel_angle, lens.pixel_size)
 
         shapes, keys = empty(len(features), engine.shape_floats), empty(len(features))
-        engine.setup(tuple(parameters), features, pose, lens.wide, shading.min_weight, shapes, keys)
+        engine.setup(tuple(parameters), camera, shading.min_weight, shapes, keys)
 
         first_pair_from_tile = empty(lens.tiles + 1, dtype=torch.int64)
         primitive_from_pair = engine.bin(
-            lens.arrays, shapes, keys, first_pair_from_tile, lambda pairs: empty(pairs, dtype=torch.int32)
+            lens.arrays, shapes, keys, features, first_pair_from_tile, lambda pairs: empty(pairs, dtype=torch.int32)
         )
 
         size = lens.height, lens.width
         out = (
-            empty(channel_count(features.shape[1], shading.encoding), *size),
+            empty(channel_count(features.shape[1], shading.encoding, kind), *size),
             empty(size),
-            empty(4, *size) if surface else None,
+            empty(SURFACE_PLANES, *size) if surface else None,
         )
-        encoding = ENCODINGS.index(shading.encoding)
-        frame = lens.arrays, shapes, features, encoding, shading.min_weight, first_pair_from_tile, primitive_from_pair
+        kernel = KERNELS.index(shading.encoding)
+        frame = lens.arrays, shapes, features, kernel, shading.min_weight, first_pair_from_tile, primitive_from_pair
         masks = torch.empty_like(primitive_from_pair, dtype=torch.int64)
         engine.blend(frame, out, masks)
 
         ctx.save_for_backward(*out, *primitives)
-        ctx.kept = engine, frame, masks, pose, keys
+        ctx.kept = engine, frame, masks, camera, usage
         return out
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, *v_out: Tensor | None) -> tuple[Tensor | None, ...]:
-        engine, frame, masks, pose, keys = ctx.kept
-        out, (*parameters, features) = _plain_all(ctx.saved_tensors[:3]), map(plain, ctx.saved_tensors[3:])
+        engine, frame, masks, camera, usage = ctx.kept
+        out, (*parameters, features) = plain_all(ctx.saved_tensors[:3]), map(plain, ctx.saved_tensors[3:])
 
-        v_shapes, v_features = features.new_empty(len(features), engine.gradient_floats), torch.empty_like(features)
-        engine.blend_backward(frame, out, _plain_all(v_out), masks, v_shapes, v_features)
+        feedback, v_features = features.new_empty(len(features), engine.feedback_floats), torch.empty_like(features)
+        engine.blend_backward(frame, out, plain_all(v_out), masks, usage.pixel_errors, feedback, v_features)
+        usage.weights, usage.errors = feedback[:, -2:].T.contiguous()
 
         v_parameters = tuple(map(torch.empty_like, parameters))
-        engine.setup_backward(tuple(parameters), pose, keys, v_shapes, v_parameters)
-        return None, None, None, *v_parameters, v_features
+        engine.setup_backward(tuple(parameters), camera, feedback, v_parameters)
+        v_pose = _pose_gradient(camera[0], *parameters[:2], *v_parameters[:2]) if ctx.needs_input_grad[4] else None
+        return None, None, None, None, v_pose, *v_parameters, v_features
 
 
-def _plain_all(tensors: tuple[Tensor | None, ...]) -> tuple[Tensor | None, ...]:
-    return tuple(None if tensor is None else plain(tensor) for tensor in tensors)
+def _pose_gradient(pose: Tensor, means: Tensor, quats: Tensor, v_means: Tensor, v_quats: Tensor) -> Tensor:
+    """Moving the camera, and so all its rays, is the same as moving every primitive the other way."""
+    means, v_means = means.view(-1, 3), v_means.view(-1, 3)
+    (w, axis), (v_w, v_axis) = (tensor.view(tensor.numel() // 4, 4).split([1, 3], dim=1) for tensor in (quats, v_quats))
+    spins = (w * v_axis - v_w * axis + cross(axis, v_axis)) / 2
+    turn = -cross(means - pose[:, 3], v_means).nansum(0) - spins.nansum(0)  # What is not finite is not drawn.
+    return torch.cat([cross(turn[:, None], pose[:, :3], dim=0) / 2, -v_means.sum(0)[:, None]], dim=1)
+
+
+class _Spherical(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, coefficients: Tensor, offsets: Tensor) -> Tensor:
+        ctx.engine, colours = engine_for(offsets), offsets.new_empty(offsets.shape)
+        ctx.engine.spherical(plain(coefficients), plain(offsets), colours, (None, None, None))
+        ctx.save_for_backward(coefficients, offsets, colours)
+        return colours
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, v_colours: Tensor) -> tuple[Tensor, Tensor]:
+        coefficients, offsets, colours = map(plain, ctx.saved_tensors)
+        gradients = torch.empty_like(coefficients), torch.empty_like(offsets)
+        ctx.engine.spherical(coefficients, offsets, colours, (plain(v_colours), *gradients))
+        return gradients

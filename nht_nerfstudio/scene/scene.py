@@ -73,12 +73,12 @@ def draw(scene: Scene, view: View, background: Colour | None = None) -> dict[str
     if background is not None:
         # What shows through is the decoder's colour for no harmonics at all. Trade that for the one asked for.
         learnt = decode(scene.decoder, scene.appearance, torch.zeros_like(harmonics), view)
-        rgb = (rgb + (1 - accumulation) * (_colour(background).to(rgb)[:, None, None] - learnt)).clamp(0, 1)
+        rgb = rgb + (1 - accumulation) * (_colour(background).to(rgb)[:, None, None] - learnt)
 
     depth = surface[0] / accumulation.clamp(min=1e-10)
-    normals = surface[1:].flatten(1).T @ view.camera_to_world.detach()[:, :3].T
+    normals = surface[1:4].flatten(1).T @ view.camera_to_world.detach()[:, :3].T
     return {
-        "rgb": rgb.permute(1, 2, 0).contiguous(),
+        "rgb": rgb.clamp(0, 1).permute(1, 2, 0).contiguous(),
         "depth": depth.where(accumulation > 0, depth.max())[..., None],
         "accumulation": accumulation[..., None],
         "normals": functional.normalize(normals, dim=1).view(*depth.shape, 3),

@@ -10,17 +10,18 @@ from nerfstudio.cameras.cameras import CameraType
 
 from nht_nerfstudio.render import reference
 from nht_nerfstudio.render.lens import Lens, View
-from nht_nerfstudio.render.primitives import ENCODINGS, PAPER_SHADING, Primitives, Shading
-from nht_nerfstudio.render.rasterize import rasterize
+from nht_nerfstudio.render.primitives import ENCODINGS, KINDS, PAPER_SHADING, Primitives, Shading
+from nht_nerfstudio.render.rasterize import Usage
+from tests.backends import blend
 from tests.scenes import DISTORTION, make_view, random_pose, random_primitives, with_gradients
 
-pytestmark = pytest.mark.usefixtures("level")
+pytestmark = pytest.mark.usefixtures("backend")
 
 
 def assert_matches_reference(primitives, view, shading=PAPER_SHADING, surface=True, tolerance=1.0):
     """Returns the image and the gradients. Pixels that float32 cannot call are left out, and must be few."""
     ours, exact = with_gradients(primitives), with_gradients(primitives, torch.float64)
-    image = rasterize(ours, view, shading, surface)
+    image = blend(ours, view, shading, surface)
     expected, too_close = reference.render(exact, view, shading)
     assert too_close.sum() <= 2 + 0.1 * too_close.numel()
     assert (image.surface is not None) == surface
@@ -37,7 +38,8 @@ def assert_matches_reference(primitives, view, shading=PAPER_SHADING, surface=Tr
         losses = [losses[0] + (got * direction).sum(), losses[1] + (want * direction).sum()]
 
     gradients = Primitives(*torch.autograd.grad(losses[0], ours))
-    for name, got, want in zip(ours._fields, gradients, torch.autograd.grad(losses[1], exact), strict=True):
+    wanted = torch.autograd.grad(losses[1], exact, materialize_grads=True)
+    for name, got, want in zip(ours._fields, gradients, wanted, strict=True):
         if got.numel():
             assert (got - want).abs().max() <= 5e-4 * tolerance * want.abs().max() + 1e-5, name
     return image, gradients
@@ -48,24 +50,35 @@ def view():
     return make_view()
 
 
+@pytest.fixture(params=KINDS)
+def kind(request):
+    return request.param
+
+
 @pytest.fixture
-def cloud(view):
+def cloud(view, kind):
+    return random_primitives(view.camera_to_world, kind=kind)
+
+
+@pytest.fixture
+def gaussians(view):
     return random_primitives(view.camera_to_world)
 
 
 @pytest.mark.parametrize("surface", [False, True])
-@pytest.mark.parametrize("encoding", ENCODINGS)
-def test_encodings(cloud, view, encoding, surface):
+@pytest.mark.parametrize("encoding", [*ENCODINGS, "flat"])
+def test_encodings(view, kind, encoding, surface):
+    cloud = random_primitives(view.camera_to_world, features=48 if encoding == "sh" else 12, kind=kind)
     image, gradients = assert_matches_reference(cloud, view, Shading(encoding), surface)
-    assert image.accumulation.mean() > 0.3
-    assert all(gradient.abs().max() > 0.1 for gradient in gradients)
+    assert image.accumulation.mean() > 0.2
+    assert all(gradient.abs().max() > 0.1 for gradient in gradients if gradient.numel())
 
 
 @pytest.mark.parametrize("min_weight", [0.002, 0.03])
-def test_light_hits_are_skipped(view, min_weight):
-    cloud = random_primitives(view.camera_to_world, count=100, size=0.2)
+def test_light_hits_are_skipped(view, kind, min_weight):
+    cloud = random_primitives(view.camera_to_world, count=100, size=0.2, kind=kind)
     image, _ = assert_matches_reference(cloud, view, Shading(min_weight=min_weight))
-    assert (rasterize(cloud, view).accumulation - image.accumulation).max() > min_weight
+    assert (blend(cloud, view).accumulation - image.accumulation).max() > min_weight
 
 
 @pytest.mark.parametrize("features", [4, 12, 48, 64, 80, 256])
@@ -75,13 +88,13 @@ def test_feature_counts(view, features):
 
 
 @pytest.mark.parametrize("size", [(1, 1), (2, 35), (35, 3), (16, 16), (17, 15), (67, 66), (261, 5)])
-def test_image_sizes(cloud, size):
-    image, _ = assert_matches_reference(cloud, make_view(*size))
+def test_image_sizes(gaussians, size):
+    image, _ = assert_matches_reference(gaussians, make_view(*size))
     assert image.accumulation.shape == size[::-1]
 
 
 @pytest.mark.parametrize(
-    ("kind", "focal", "distortion", "distance"),
+    ("model", "focal", "distortion", "distance"),
     [
         (CameraType.PERSPECTIVE, 40, DISTORTION, 2.5),
         (CameraType.PERSPECTIVE, 6, None, 0.5),
@@ -93,34 +106,34 @@ def test_image_sizes(cloud, size):
         (CameraType.ORTHOPHOTO, 16, None, 0.5),
     ],
 )
-def test_camera_models(kind, focal, distortion, distance):
-    view = make_view(48, 24, kind, distortion, focal)
-    image, _ = assert_matches_reference(random_primitives(view.camera_to_world, distance=distance, size=0.08), view)
-    assert image.accumulation.mean() > 0.1
+def test_camera_models(kind, model, focal, distortion, distance):
+    view = make_view(48, 24, model, distortion, focal)
+    cloud = random_primitives(view.camera_to_world, distance=distance, size=0.08, kind=kind)
+    assert assert_matches_reference(cloud, view)[0].accumulation.mean() > 0.04
 
 
-def test_pixels_without_a_ray_stay_empty(cloud, view):
+def test_pixels_without_a_ray_stay_empty(gaussians, view):
     directions = view.lens.directions.clone()
     directions[:, :18, :20] = math.nan
     directions[:, 22, 25] = 0
-    image, _ = assert_matches_reference(cloud, View(Lens(directions), view.camera_to_world))
+    image, _ = assert_matches_reference(gaussians, View(Lens(directions), view.camera_to_world))
     assert not image.accumulation[:18, :20].any()
     assert image.accumulation[22, 25] == 0 < image.accumulation[22, 24]
 
 
 @pytest.mark.parametrize("case", ["none", "behind", "aside", "faint"])
-def test_nothing_in_view(view, case):
-    cloud = random_primitives(view.camera_to_world, count=0 if case == "none" else 20, size=0.05, spread=0.3)
+def test_nothing_in_view(view, kind, case):
+    cloud = random_primitives(view.camera_to_world, count=0 if case == "none" else 20, size=0.03, spread=0.3, kind=kind)
     right, _, back = view.camera_to_world[:, :3].T
-    cloud.means.add_({"behind": 6 * back, "aside": 9 * right}.get(case, 0))
+    cloud.means.view(-1, 3).add_({"behind": 6 * back, "aside": 9 * right}.get(case, 0))
     cloud.opacities.sub_(30 * (case == "faint"))
     image, gradients = assert_matches_reference(cloud, view)
     assert not any(tensor.any() for tensor in (*image, *gradients))
 
 
-def test_camera_inside_primitives():
+def test_camera_inside_primitives(kind):
     view = make_view(focal=15)
-    cloud = random_primitives(view.camera_to_world, count=6, size=1.0, distance=0, spread=0.2)
+    cloud = random_primitives(view.camera_to_world, count=6, size=1.0, distance=0, spread=0.2, kind=kind)
     cloud.opacities.fill_(-1)
     image, _ = assert_matches_reference(cloud, view)
     assert image.accumulation.std() > 0.03  # Some rays have the hit behind them, and some ahead.
@@ -134,6 +147,7 @@ def test_rays_end_in_a_deep_opaque_stack(view):
     assert (gradients.features == 0).all(1).sum() > 20
 
 
+@pytest.mark.parametrize("kind", ["gaussian", "surfel"])
 def test_zero_tiny_and_huge_quaternions(cloud, view):
     cloud.quats[:15] = 0
     cloud.quats[15:20] *= 1e-20
@@ -148,8 +162,9 @@ def test_zero_tiny_and_huge_quaternions(cloud, view):
     [(-2, -2, -14), (-1, -17, -2), (-2, -200, -2), (-3, 9, -3), (12, 12, 12), (90, 90, -3), (-40, -40, -40)],
     ids=["flat", "flatter", "clamped-flat", "needle", "huge", "sheet", "speck"],
 )
+@pytest.mark.parametrize("kind", ["gaussian", "surfel"])
 def test_extreme_scales(cloud, view, log_scales):
-    cloud.scales[:4] = torch.tensor(log_scales) + cloud.scales[:4].sub(-2).clamp(-0.3, 0.3)
+    cloud.scales[:4] = torch.tensor(log_scales[: cloud.scales.shape[1]]) + cloud.scales[:4].sub(-2).clamp(-0.3, 0.3)
     cloud.opacities[:4] = -0.5
     assert_matches_reference(cloud, view, tolerance=3)
 
@@ -157,11 +172,59 @@ def test_extreme_scales(cloud, view, log_scales):
 @pytest.mark.parametrize("poison", [math.nan, math.inf, -math.inf])
 def test_a_poisoned_primitive_is_left_out(cloud, view, poison):
     for index, tensor in enumerate(cloud):
-        tensor[index : index + 1].view(-1)[-1] = poison
+        (tensor if tensor.numel() else cloud.means)[index : index + 1].view(-1)[-1] = poison
     cloud.features[5, 0] = 1e30
     image, gradients = assert_matches_reference(cloud, view)
-    assert torch.equal(image.harmonics, rasterize(Primitives(*(tensor[6:] for tensor in cloud)), view).harmonics)
+    assert torch.equal(image.harmonics, blend(Primitives(*(tensor[6:] for tensor in cloud)), view).harmonics)
     assert not any(gradient[:6].any() for gradient in gradients)
+
+
+def test_degenerate_and_extreme_triangles(view):
+    cloud = random_primitives(view.camera_to_world, kind="triangle")
+    corners = cloud.means.view(-1, 3, 3)
+    corners[:2] = corners[:2, :1]
+    corners[2:4, 2] = corners[2:4, :2].mean(1)
+    corners[4:6, 0] *= 10
+    cloud.scales[6:20:2], cloud.scales[7:20:2] = -40, torch.linspace(2, 30, 7)[:, None]
+    _, gradients = assert_matches_reference(cloud, view, tolerance=3)
+    assert not gradients.means[:4].any()
+
+
+@pytest.mark.parametrize("model", [CameraType.PERSPECTIVE, CameraType.ORTHOPHOTO])
+def test_specks_and_edge_on_discs_show_through_their_guard(model):
+    view = make_view(kind=model, focal=16, pose=torch.eye(4)[:3])
+    cloud = random_primitives(view.camera_to_world, 20, kind="surfel", spread=0.4)
+    cloud.scales[:10], cloud.means[10:, 0], cloud.quats[10:] = -12, 0, torch.tensor([1.0, 0, 1.001, 0])
+    cloud.opacities.fill_(-1)
+    _, gradients = assert_matches_reference(cloud, view)
+    assert gradients.means.any(1).all()
+
+
+def test_the_pose_gradient_is_that_of_moving_the_camera(cloud, view):
+    def gradient(render):
+        motion = torch.zeros(6, dtype=torch.float64, requires_grad=True)
+        twist = torch.cat([torch.linalg.cross(torch.eye(3).double(), motion[None, :3]), motion[3:, None]], dim=1)
+        pose = view.camera_to_world.double() @ torch.matrix_exp(torch.cat([twist, twist[:1] * 0]))
+        image = render(View(view.lens, pose.float()))
+        noise = torch.Generator().manual_seed(0)
+        sum((planes * torch.randn(planes.shape, generator=noise) * sure).sum() for planes in image[:2]).backward()
+        return motion.grad
+
+    sure = ~reference.render(cloud, view)[1]
+    got, want = gradient(lambda v: blend(cloud, v)), gradient(lambda v: reference.render(cloud, v)[0])
+    assert (got - want).abs().max() < 1e-3 * want.abs().max()
+
+
+def test_usage_shares_out_weight_and_error(cloud, view):
+    ones = with_gradients(cloud._replace(features=torch.ones(len(cloud.means), 2)))
+    exact, too_close = reference.render(ones, view, Shading("flat"))
+    usage = Usage(torch.rand(too_close.shape, generator=torch.Generator().manual_seed(0)) * ~too_close)
+    expected = torch.autograd.grad(
+        exact.harmonics[0].sum() + (exact.harmonics[1] * usage.pixel_errors).sum(), ones.features
+    )[0]
+    blend(ones, view, usage=usage, shading=Shading("flat")).accumulation.sum().backward()
+    assert torch.allclose(usage.weights.cpu(), expected[:, 0], atol=0.02, rtol=0.02)
+    assert torch.allclose(usage.errors.cpu(), expected[:, 1], atol=1e-3, rtol=1e-3)
 
 
 def test_equal_depths_blend_in_index_order():
@@ -171,7 +234,7 @@ def test_equal_depths_blend_in_index_order():
     assert_matches_reference(cloud, view)
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
     seed=st.integers(0, 10**6),
     width=st.integers(1, 80),
@@ -180,7 +243,7 @@ def test_equal_depths_blend_in_index_order():
     distance=st.sampled_from([0.0, 1.0, 4.0]),
     focal=st.sampled_from([10, 40, 200]),
 )
-def test_random_scenes(seed, width, height, size, distance, focal):
+def test_random_scenes(kind, seed, width, height, size, distance, focal):
     view = make_view(width, height, focal=focal, pose=random_pose(seed))
-    cloud = random_primitives(view.camera_to_world, 40, 8, seed, size, distance)
+    cloud = random_primitives(view.camera_to_world, 40, 12, seed, size, distance, kind=kind)
     assert_matches_reference(cloud, view, tolerance=3)

@@ -5,7 +5,8 @@ import torch
 from nerfstudio.cameras.cameras import CameraType
 
 from nht_nerfstudio.scene.appearance import Appearance
-from nht_nerfstudio.scene.decoder import decode, decode_with_torch, initial_weights, spherical_harmonics
+from nht_nerfstudio.scene.decoder import decode, initial_weights, view_directions
+from nht_nerfstudio.scene.network import Network, Probe, run_native, run_with_torch, spherical_harmonics
 from tests.scenes import make_view
 
 
@@ -29,7 +30,8 @@ def test_native_matches_float64(appearance, size):
     view = make_view(*size)
     ours = [tensor.requires_grad_() for tensor in inputs(appearance, view)]
     exact = [tensor.detach().double().requires_grad_() for tensor in ours]
-    got, want = decode(ours[0], appearance, ours[1], view), decode_with_torch(exact[0], appearance, exact[1], view)
+    got = decode(ours[0], appearance, ours[1], view).flatten(1)
+    want = run_with_torch(appearance.network, exact[0], exact[1].flatten(1), view_directions(appearance, view)).colours
     assert (got - want).abs().max() < 1e-5
     direction = torch.randn(got.shape, generator=torch.Generator().manual_seed(1))
     for a, b in zip(
@@ -37,6 +39,22 @@ def test_native_matches_float64(appearance, size):
     ):
         assert (a - b).norm() < 2e-3 * b.norm()  # A unit at its kink may fall on either side.
         assert (a - b).abs().median() < 1e-5 * b.abs().max()
+
+
+@pytest.mark.usefixtures("level")
+@pytest.mark.parametrize("network", [Network(16, 16, 1, 1, False), Network(7, 64, 2, 4, False)])
+def test_hidden_layer_probe_and_other_outputs(network):
+    generator = torch.Generator().manual_seed(0)
+    ours = [network.initial_weights(generator), torch.randn(network.channels, 150, generator=generator)]
+    exact = [tensor.double().requires_grad_() for tensor in ours]
+    ours = [tensor.requires_grad_() for tensor in ours]
+    probe = Probe(torch.randn(70, network.width + 1, generator=generator), kept=20)
+    got, want = run_native(network, *ours, None, True, probe), run_with_torch(network, *exact, None, True, probe)
+    assert [len(planes) for planes in got] == [network.outputs, network.width, 21]
+    torch.testing.assert_close(got, type(want)(*(planes.float() for planes in want)), rtol=1e-4, atol=1e-4)
+    directions = [torch.randn(planes.shape, generator=generator) for planes in got[:2]]
+    gradients = torch.autograd.grad(got[:2], ours, directions), torch.autograd.grad(want[:2], exact, directions)
+    assert all((a - b).norm() < 1e-4 * b.norm() for a, b in zip(*gradients, strict=True))
 
 
 @pytest.mark.parametrize(("features", "count"), [(16, 38_912), (32, 38_912), (48, 40_960), (64, 40_960), (80, 43_008)])

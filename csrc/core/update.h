@@ -1,0 +1,96 @@
+// One optimiser step of one primitive: the regularisers, Adam, and the random walk of MCMC.
+#pragma once
+
+#include "core/setup.h"
+
+namespace nht::NHT_TARGET {
+
+constexpr float kDeadOpacity = 0.005f;
+constexpr float kNoiseSharpness = 100.0f;
+constexpr float kMaxNoisyOpacity = 0.25f;  // Above this, the noise's gate is under 1e-10.
+constexpr float kRetiredLogit = -20.0f;
+constexpr float kMaxSound = 1e18f;  // Its square is finite.
+
+// Advances the moments, and returns what to subtract from the value for a learning rate of 1.
+template <class L>
+NHT_FN L adam_step(const Adam& adam, L gradient, L& first, L& second) {
+  first = first + (gradient - first) * (1.0f - adam.first_decay);
+  second = second + (gradient * gradient - second) * (1.0f - adam.second_decay);
+  return first * adam.first_gain / (sqrt(second) * adam.second_gain + adam.epsilon);
+}
+
+NHT_FN void step_value(const Adam& adam, const Trained& group, int64_t at, float rate, float extra_gradient = 0.0f) {
+  group.values[at] -= rate * adam_step(adam, group.gradients[at] + extra_gradient, group.first[at], group.second[at]);
+}
+
+NHT_FN bool takes_step(const UpdateArgs& args, int64_t i) { return !args.seen || args.seen[i] > 0.0f; }
+
+NHT_FN uint32_t scramble(uint32_t x) {
+  x = (x ^ x >> 16) * 0x7FEB352Du;
+  x = (x ^ x >> 15) * 0x846CA68Bu;
+  return x ^ x >> 16;
+}
+
+// Three standard normal numbers that depend on the arguments alone, by the Box-Muller transform.
+NHT_FN Vec3<float> normal_noise(uint32_t seed, int64_t i) {
+  float radii[2], angles[2];
+  for (uint32_t k = 0; k < 2; ++k) {
+    const uint32_t key = scramble(scramble(uint32_t(i) * 2 + k) ^ seed);
+    radii[k] = sqrt(-2.0f * logf(float((key >> 8) + 1) * 0x1p-24f));
+    angles[k] = float(scramble(key + seed) >> 8) * (0x1p-24f * 6.28318531f);
+  }
+  return {radii[0] * cosf(angles[0]), radii[0] * sinf(angles[0]), radii[1] * cosf(angles[1])};
+}
+
+template <class Primitive>
+NHT_FN void update_geometry(const UpdateArgs& args, int64_t i) {
+  const auto& [means, quats, scales, opacities, features] = args.groups;
+  if (!means.gradients) return;
+  if (takes_step(args, i)) {
+    for (int64_t at = i * means.width; at < (i + 1) * means.width; ++at) step_value(args.adam, means, at, means.rate);
+    for (int64_t at = i * quats.width; at < (i + 1) * quats.width; ++at) step_value(args.adam, quats, at, quats.rate);
+    for (int64_t at = i * scales.width; at < (i + 1) * scales.width; ++at) {
+      step_value(args.adam, scales, at, scales.rate, args.scale_weight * exp(min(scales.values[at], kMaxLogScale)));
+    }
+    const float opacity = sigmoid(opacities.values[i]);
+    step_value(args.adam, opacities, i, opacities.rate, args.opacity_weight * opacity * (1.0f - opacity));
+  }
+  if (args.noise == 0.0f) return;
+  const float opacity = sigmoid(opacities.values[i]);
+  if (opacity > kMaxNoisyOpacity) return;
+  const float strength = args.noise * sigmoid(kNoiseSharpness * (kDeadOpacity - opacity));
+  Primitive::wander({means.values, quats.values, scales.values, opacities.values}, i,
+                    normal_noise(args.seed, i) * strength);
+}
+
+// The learning rate of a column of the features.
+NHT_FN float feature_rate(const UpdateArgs& args, int column) {
+  return column < args.leading_features ? args.leading_rate : args.groups[kFeatures].rate;
+}
+
+// Looks for a primitive's fault before the step. One at fault is retired: it is made finite and invisible, and the
+// next refinement relocates it. After a fault in the loss all gradients are suspect, and only values can tell.
+NHT_FN bool retire_if_faulty(const UpdateArgs& args, int64_t i) {
+  const bool by_values = args.faults[kFaultInLoss] != 0.0f;
+  if (!by_values && !takes_step(args, i)) return false;
+  bool sound = true;
+  for (const Trained& group : args.groups) {
+    const float* const suspects = by_values ? group.values : group.gradients;
+    if (suspects) sound &= all_within(suspects + i * group.width, group.width, kMaxSound);
+  }
+  if (sound) return false;
+  for (const Trained& group : args.groups) {
+    for (int64_t at = i * group.width; at < (i + 1) * group.width; ++at) {
+      if (!(abs(group.values[at]) <= kMaxSound)) group.values[at] = 0.0f;
+      group.first[at] = group.second[at] = 0.0f;
+    }
+  }
+  args.groups[kOpacities].values[i] = kRetiredLogit;
+  return true;
+}
+
+NHT_FN bool step_is_skipped(const UpdateArgs& args) {
+  return args.faults[kFaultInLoss] != 0.0f || args.faults[kFaultInPrimitive] != 0.0f;
+}
+
+}  // namespace nht::NHT_TARGET

@@ -1,0 +1,46 @@
+// The optimiser's pass over a range of primitives. Lanes are the columns of a primitive's features.
+#pragma once
+
+#include "core/update.h"
+#include "cpu/simd.h"
+
+namespace nht::NHT_TARGET {
+
+inline bool retire_faulty(const UpdateArgs& args, int64_t begin, int64_t end) {
+  bool faulty = false;
+  for (int64_t i = begin; i < end; ++i) faulty |= retire_if_faulty(args, i);
+  return faulty;
+}
+
+template <class Primitive>
+void update(const UpdateArgs& shared, int64_t begin, int64_t end) {
+  constexpr int kAhead = 4, kLineFloats = 16;
+  const UpdateArgs args = shared;  // A copy that no store can alias.
+  if (step_is_skipped(args)) return;
+  const Trained features = args.groups[kFeatures];
+  float rates[kMaxFeatures];
+  for (int column = 0; column < features.width; ++column) rates[column] = feature_rate(args, column);
+
+  for (int64_t i = begin; i < end; ++i) {
+    if (i + kAhead < end && takes_step(args, i + kAhead)) {
+      for (int64_t at = (i + kAhead) * features.width; at < (i + kAhead + 1) * features.width; at += kLineFloats) {
+        prefetch(features.values + at);
+        prefetch(features.first + at);
+        prefetch(features.second + at);
+      }
+    }
+    update_geometry<Primitive>(args, i);
+    if (!takes_step(args, i)) continue;
+    for_lanes(features.width, [&](auto zero, int64_t column) {
+      using L = decltype(zero);
+      const int64_t at = i * features.width + column;
+      L first = load<L>(features.first + at), second = load<L>(features.second + at);
+      const L step = adam_step(args.adam, load<L>(features.gradients + at), first, second);
+      store(features.values + at, load<L>(features.values + at) - load<L>(rates + column) * step);
+      store(features.first + at, first);
+      store(features.second + at, second);
+    });
+  }
+}
+
+}  // namespace nht::NHT_TARGET
