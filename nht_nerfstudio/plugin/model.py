@@ -15,7 +15,6 @@ from tyro.conf import Suppress
 from nht_nerfstudio.plugin.lpips import Lpips
 from nht_nerfstudio.plugin.viewer_controls import ViewerControls
 from nht_nerfstudio.render.cameras import view_from_camera
-from nht_nerfstudio.render.primitives import VERTICES
 from nht_nerfstudio.scene.scene import Scene, subset
 from nht_nerfstudio.training.photometric import compare
 from nht_nerfstudio.training.recipe import Recipe
@@ -49,7 +48,7 @@ class NHTModel(Model):
 
     def populate_modules(self) -> None:
         self.scene: Scene | None = None
-        self.NHT = ViewerControls(self.config.num_features // VERTICES)  # The viewer shows this name.
+        self.NHT = ViewerControls(self.config.latents)  # The viewer shows this name.
         self._lpips = Lpips()
 
     def get_param_groups(self) -> dict[str, list[torch.nn.Parameter]]:
@@ -64,7 +63,7 @@ class NHTModel(Model):
         scene = self.scene
         assert scene is not None, "The model has no scene until it trains or loads a checkpoint."
         if obb_box is not None:
-            scene = subset(scene, obb_box.within(scene.primitives.means).reshape(-1))
+            scene = subset(scene, obb_box.within(scene.primitives.centres).reshape(-1))
         outputs = self.NHT.draw(scene, view_from_camera(camera, self.device), renderers.BACKGROUND_COLOR_OVERRIDE)
         outputs["normals"] = (outputs["normals"] / 2 + 0.5).clamp(0, 1)
         return outputs

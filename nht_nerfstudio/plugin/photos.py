@@ -63,7 +63,7 @@ class Photos:
         if following is not None and following not in self._kept:
             self._coming[following] = self._reader.submit(self._decode, following)
         decoded = self._kept.get(index) or (coming.result() if coming else self._decode(index))
-        return Example(self.view(index), *decoded)
+        return Example(self.view(index), *decoded, index)
 
     def _decode(self, index: int) -> _Decoded:
         return torch.from_numpy(self._dataset.get_numpy_image(index)), self._dataset.get_mask(index)

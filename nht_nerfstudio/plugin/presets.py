@@ -27,7 +27,8 @@ PRESETS = {
         800,
         max_primitives=None,
         initial_scale=0.5,
-        pixel_strides=(4, 3, 2),
+        pixel_strides=(4,),
+        min_weight=0.01,
         decoder_width=64,
         decoder_layers=2,
         coverage_weight=0.02,
@@ -37,9 +38,14 @@ PRESETS = {
         features_lr=4.5e-2,
         scales_lr=1e-2,
         quats_lr=2e-3,
-        refine_start=0.05,
-        refine_every=0.025,
-        growth=1.08,
+        sparse_updates=True,
+        refinement="error",
+        refine_start=0.04,
+        refine_stop=0.75,
+        refine_every=0.05,
+        growth=1.0,
+        full_at=0.5,
+        noise=0.0,
     ),
 }
 
@@ -53,4 +59,4 @@ def preset_name(method: str, device_type: str) -> str:
 
 def budget(photos: int) -> tuple[int, int]:
     """Steps and primitives for a CPU run."""
-    return 3000, 30_000
+    return 6000, 30_000

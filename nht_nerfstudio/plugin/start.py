@@ -27,13 +27,18 @@ def first_scene(datamanager: NHTDataManager, recipe: Recipe, seed: int) -> tuple
     units = Units(unit, max(1.1 * spread, unit))
 
     points = torch.empty(0, 3) if points is None else points
+    colours = outputs.metadata.get("points3D_rgb", ())
+    colours = colours / 255 if len(colours) == len(points) > 0 else torch.full_like(points, 0.5)
     if len(points) < _FEW_POINTS:
         say(f"The capture has {len(points) or 'no'} seed points, so training starts from points in the cameras' views.")
         indices = range(0, len(photos), -(-len(photos) // _MADE_UP_FROM_VIEWS))
         per_view = max(1, min(_MADE_UP_POINTS, recipe.max_primitives // 2) // len(indices))
         points = torch.cat([points, points_in_view(map(photos.view, indices), per_view, unit, generator)])
+        colours = torch.cat([colours, torch.full_like(points[len(colours) :], 0.5)])
 
     device, appearance = datamanager.device, recipe.appearance()
-    primitives = Primitives(*(tensor.to(device) for tensor in initial_primitives(points, recipe, unit, generator)))
+    primitives = Primitives(
+        *(tensor.to(device) for tensor in initial_primitives(points, colours, recipe, unit, generator))
+    )
     background = tuple(outputs.alpha_color.tolist()) if photos.have_alpha else None
     return Scene(primitives, initial_weights(appearance, generator).to(device), appearance, background), units

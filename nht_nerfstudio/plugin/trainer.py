@@ -67,7 +67,7 @@ class NHTTrainer(Trainer):
         photos = datamanager.photos
         if self._resumed is None:
             scene, units = first_scene(datamanager, schedule.recipe, seed)
-            self.fit = Fit(scene, schedule, units, seed)
+            self.fit = Fit(scene, schedule, units, seed, len(photos))
         else:
             self._resume(*self._resumed, schedule)
             self._resumed = None
@@ -86,7 +86,13 @@ class NHTTrainer(Trainer):
             raise InputError(
                 f"{path} has taken {checkpoint.step + 1} steps already. To go on, give a larger --max-num-iterations."
             )
-        self.fit = Fit(checkpoint.scene, schedule, checkpoint.units, self.config.machine.seed)
+        self.fit = Fit(
+            checkpoint.scene,
+            schedule,
+            checkpoint.units,
+            self.config.machine.seed,
+            len(self.pipeline.datamanager.photos),
+        )
         try:
             self.fit.restore(checkpoint.state)
         except InputError as error:

@@ -5,17 +5,19 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import Parameter
-from torch.optim import Adam, Optimizer
 
 from nht_nerfstudio.errors import InputError
-from nht_nerfstudio.render.primitives import Primitives
+from nht_nerfstudio.render.primitives import TRIANGLE, Primitives
+from nht_nerfstudio.render.rasterize import Usage
 from nht_nerfstudio.scene.scene import Scene
-from nht_nerfstudio.training.objective import Example, image_losses, regularisers
-from nht_nerfstudio.training.schedule import Schedule, generator_for
-from nht_nerfstudio.training.strategy import MOMENTS, McmcStrategy, primitives_of
+from nht_nerfstudio.training import mcmc, ranks, splitting, triangles
+from nht_nerfstudio.training.objective import Example, image_losses
+from nht_nerfstudio.training.optimiser import PrimitiveAdam, Update
+from nht_nerfstudio.training.schedule import Schedule, generator_for, seed_for
+from nht_nerfstudio.training.shared import SharedAdam
 
 _AVERAGE_DECAY = 0.95
+SH_BANDS_SLOWER = 20  # Than the base colour learns, as in 3DGS.
 
 
 class Units(NamedTuple):
@@ -33,51 +35,58 @@ class StepReport(NamedTuple):
 
 
 class Fit:
-    """Trains a copy of `start`."""
+    """Trains a copy of `start` on so many `photos`.
 
-    def __init__(self, start: Scene, schedule: Schedule, units: Units, seed: int) -> None:
-        self.schedule, self.units, self.seed = schedule, units, seed
-        self._appearance, self._background = start.appearance, start.background
-        self._average = start.decoder.clone()
-        self._strategy = McmcStrategy(schedule, units.unit)
-        tensors = {**start.primitives._asdict(), "decoder": start.decoder}
-        self.params = {name: Parameter(tensor.detach().clone()) for name, tensor in tensors.items()}
-        self.optimizers = {name: _adam(name, parameter) for name, parameter in self.params.items()}
-        self._strategy.check_sanity(self.params, self.optimizers)
+    `poses` is a leaf on which the examples' views depend. It is trained too, in place.
+    """
 
-    @property
-    def scene(self) -> Scene:
+    def __init__(
+        self, start: Scene, schedule: Schedule, units: Units, seed: int, photos: int, poses: Tensor | None = None
+    ) -> None:
+        self.schedule, self.units, self.seed, self._photos = schedule, units, seed, photos
+        self._adam = PrimitiveAdam(start.primitives)
+        shared = {"decoder": start.decoder.clone().requires_grad_()}
+        if schedule.recipe.correct_exposure:
+            shared["exposure"] = start.decoder.new_zeros(photos, 3, 4, requires_grad=True)
+        self._shared = SharedAdam(shared if poses is None else {**shared, "poses": poses})
+        self._record = start.decoder.new_zeros(len(splitting.Record._fields), len(start))
+        self.scene = replace(start, primitives=self._adam.primitives, decoder=start.decoder.clone())
         """The scene as it stands, with the averaged decoder. It shares memory with the run."""
-        primitives = Primitives(*map(Tensor.detach, primitives_of(self.params)))
-        return Scene(primitives, self._average, self._appearance, self._background)
+        self.skipped = start.decoder.new_zeros(())
+        """How many steps in a row were skipped because their loss or a gradient was not finite."""
 
-    def step(self, step: int, example: Example) -> StepReport:
-        schedule, recipe = self.schedule, self.schedule.recipe
-        stride = schedule.pixel_stride(step)
-        top, left = torch.randint(stride, (2,), generator=generator_for(self.seed, step, 0)).tolist()
-        live = replace(self.scene, primitives=primitives_of(self.params), decoder=self.params["decoder"])
-        losses, psnr = image_losses(live, example.subgrid(stride, top, left), recipe)
-        if schedule.shapes_learn(step):
-            losses |= regularisers(live.primitives, recipe, self.units.unit)
+    def step(self, step: int, *examples: Example, penalty: Tensor | None = None) -> StepReport:
+        """Descends on the mean loss of the examples of all ranks, plus `penalty`. Reports on this rank's last."""
+        recipe, update = self.schedule.recipe, self._update(step)
+        leaves = Primitives(*(tensor.detach().requires_grad_() for tensor in self._adam.primitives))
+        live = replace(self.scene, primitives=leaves, decoder=self._shared.values["decoder"])
+        views = len(examples) * ranks.rank_count()
+        total, used = self.skipped.new_zeros(()), torch.zeros_like(self._record[:2])
+        for example in examples:
+            report = self._add_gradients(step, live, example, 1 / views, used)
+            total += torch.stack(list(report.losses.values())).sum()
+        if penalty is not None:
+            (penalty / ranks.rank_count()).backward()
 
-        rates = schedule.learning_rates(step)
-        torch.autograd.backward(list(losses.values()), inputs=[self.params[name] for name in rates])
-        for name, rate in rates.items():
-            optimizer = self.optimizers[name]
-            optimizer.param_groups[0]["lr"] = rate * (self.units.extent if name == "means" else 1)
-            optimizer.step()
-            self.params[name].grad = None
-        self._average.lerp_(self.params["decoder"].detach(), 1 - _AVERAGE_DECAY)
+        gradients = [leaf.grad if name in update.rates else None for name, leaf in leaves._asdict().items()]
+        shared = self._shared.take_gradients()
+        ranks.sum_over_ranks([total, used, *shared.values(), *(tensor for tensor in gradients if tensor is not None)])
+        fault = ~sum((gradient.sum() for gradient in shared.values()), total).isfinite()
+        skip = self._adam.step(gradients, update, used[0] if recipe.sparse_updates else None, fault)
+        self._shared.step(shared, update.rates, skip)
+        self.scene.decoder.lerp_(live.decoder.detach(), 1 - _AVERAGE_DECAY)
+        self.skipped.add_(1).mul_(skip)
 
-        info = {"generator": generator_for(self.seed, step, 1, device=self._average.device)}
-        self._strategy.step_post_backward(self.params, self.optimizers, {}, step, info)
-        return StepReport({name: loss.detach() for name, loss in losses.items()}, psnr)
+        self._record[:2] += used.nan_to_num_(0, 0, 0)
+        if self.schedule.refines(step):
+            self._refine(step, views)
+        return report
 
     def state(self) -> dict[str, Tensor]:
         """What a run needs besides `scene` to go on exactly where it was. It shares memory with the run."""
-        state = {"decoder": self.params["decoder"].detach()}
-        for name, parameter in self.params.items():
-            state |= {f"{name}.{key}": tensor for key, tensor in self.optimizers[name].state[parameter].items()}
+        state = {"record": self._record, **self._shared.state()}
+        for name, first, second in zip(Primitives._fields, self._adam.first, self._adam.second, strict=True):
+            state |= {f"{name}.exp_avg": first, f"{name}.exp_avg_sq": second}
         return state
 
     def restore(self, state: dict[str, Tensor]) -> None:
@@ -85,12 +94,59 @@ class Fit:
         own = self.state()
         if odd := [name for name in own if name not in state or state[name].shape != own[name].shape]:
             raise InputError(f"its training state lacks '{odd[0]}', or has it in another shape")
+        if unused := [name for name in state if name not in own]:
+            raise InputError(f"it has learnt '{unused[0]}', which this run would drop")
         for name, tensor in own.items():
             tensor.copy_(state[name])
 
+    def _add_gradients(self, step: int, live: Scene, example: Example, share: float, used: Tensor) -> StepReport:
+        schedule, usage = self.schedule, Usage()
+        stride, exposures = schedule.pixel_stride(step), self._shared.values.get("exposure")
+        part = example.subgrid(stride, *divmod(seed_for(self.seed, step, 0) % stride**2, stride))
+        # Less their mean, so that a view with no correction has the photos' mean exposure.
+        exposure = None if exposures is None else exposures[example.photo] - exposures.mean(0)
+        losses, psnr = image_losses(live, part, schedule.recipe, usage, schedule.shapes_surfaces(step), exposure)
+        (torch.stack(list(losses.values())).sum() * share).backward()
 
-def _adam(name: str, parameter: Parameter) -> Optimizer:
-    optimizer = Adam([parameter], eps=1e-8 if name == "decoder" else 1e-15, fused=True)
-    moments = {moment: torch.zeros_like(parameter) for moment in MOMENTS}
-    optimizer.state[parameter] = {"step": parameter.new_zeros(()), **moments}
-    return optimizer
+        assert usage.weights is not None and usage.errors is not None
+        used[0] += usage.weights
+        used[1] += usage.errors
+        if live.primitives.kind is TRIANGLE:
+            sizes = triangles.screen_sizes(self._adam.primitives, example.view).where(usage.weights > 0, 0)
+            self._record[2].clamp_(min=sizes)
+        return StepReport({name: loss.detach() for name, loss in losses.items()}, psnr)
+
+    def _update(self, step: int) -> Update:
+        recipe, rates = self.schedule.recipe, self.schedule.learning_rates(step)
+        update = Update(step, rates)
+        if not recipe.textured:
+            update = update._replace(leading_features=3, leading_rate=rates["features"])
+            rates["features"] /= SH_BANDS_SLOWER
+        if not self.schedule.shapes_learn(step):
+            return update
+        rates["means"] *= self.units.extent
+        return update._replace(
+            opacity_weight=recipe.opacity_weight,
+            scale_weight=0.0 if recipe.kind is TRIANGLE else recipe.scale_weight / self.units.unit,
+            # The step is a covariance, so its factor has the dimension of 1 / length.
+            noise=recipe.noise * rates["means"] / self.units.unit**2,
+            seed=seed_for(self.seed, step, 3),
+        )
+
+    def _refine(self, step: int, views: int) -> None:
+        schedule, recipe, primitives = self.schedule, self.schedule.recipe, self._adam.primitives
+        ranks.max_over_ranks(self._record)
+        count, record = schedule.grown(step, len(self.scene)), splitting.Record(*self._record)
+        generator = generator_for(self.seed, step, 1, device=self._record.device)
+        if recipe.refinement == "opacity" and recipe.kind is not TRIANGLE:
+            refinement = mcmc.refine(primitives, count, generator)
+        else:
+            chances = record.errors
+            if recipe.refinement == "opacity":
+                by_opacity = step // schedule.refine_period % 2
+                chances = primitives.opacities.sigmoid() if by_opacity else 1 / triangles.sharpness(primitives)
+            seen_all = schedule.refine_period * views >= self._photos
+            refinement = splitting.refine(primitives, count, chances, record, seen_all, recipe.textured, generator)
+        self._adam.replace(*refinement)
+        self.scene = replace(self.scene, primitives=self._adam.primitives)
+        self._record = self._record.new_zeros(len(self._record), len(self.scene))

@@ -7,33 +7,53 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
+from torch.nn import functional
 
 from nht_nerfstudio.render.lens import View
-from nht_nerfstudio.render.primitives import Primitives
+from nht_nerfstudio.render.primitives import SH_BASE, TRIANGLE, Primitives
 from nht_nerfstudio.training.recipe import Recipe
 
 _NEIGHBOURS = 3
+SPREAD, COLOUR = 1.0, 0.0
+LOG_SHARPNESS = math.log(1.15)
 _LONE_SPACING = 0.1  # Of a point with no neighbour, in scene units.
 _NEAREST, _FARTHEST = 0.3, 6.0  # Of made-up points from their camera, in scene units.
 
 
-def initial_primitives(points: Tensor, recipe: Recipe, unit: float, generator: torch.Generator) -> Primitives:
-    """Half-opaque spheres with random features on the distinct `points`, or on as many of them as the cap allows."""
-    points = torch.from_numpy(np.unique(points.float().cpu().numpy(), axis=0))
-    means = points[torch.randperm(len(points), generator=generator)[: recipe.max_primitives]]
-    count = len(means)
-    spacing = torch.full((count,), _LONE_SPACING * unit)
-    if count > 1:
-        neighbours = range(2, 2 + min(_NEIGHBOURS, count - 1))
-        distances = KDTree(means.numpy()).query(means.numpy(), k=list(neighbours))[0]
-        spacing = torch.from_numpy(distances).square().mean(1).sqrt().float()
-    return Primitives(
-        means=means,
-        quats=torch.rand(count, 4, generator=generator),
-        scales=(recipe.initial_scale * spacing).log()[:, None].repeat(1, 3),
-        opacities=torch.zeros(count),
-        features=(torch.rand(count, recipe.num_features, generator=generator) - 0.5) * math.pi,
-    )
+def initial_primitives(
+    points: Tensor, colours: Tensor, recipe: Recipe, unit: float, generator: torch.Generator
+) -> Primitives:
+    """Round primitives on the distinct `points`, or on as many of them as the cap allows. `colours` are from 0 to 1."""
+    distinct = torch.from_numpy(np.unique(points.float().cpu().numpy(), axis=0, return_index=True)[1])
+    chosen = distinct[torch.randperm(len(distinct), generator=generator)[: recipe.max_primitives]]
+    means, count = points.float().cpu()[chosen], len(chosen)
+    sizes = recipe.initial_scale * _spacing(means, unit)
+    quats = torch.rand(count, 4, generator=generator)
+    opacities = torch.full((count,), recipe.initial_opacity).logit()
+    features = _features(colours[chosen], recipe, generator)
+    if recipe.kind is not TRIANGLE:
+        return Primitives(means, quats, sizes.log()[:, None].repeat(1, recipe.kind.widths[2]), opacities, features)
+    turns = torch.linalg.qr(torch.randn(count, 3, 3, generator=generator)).Q
+    corners = means[:, None] + sizes[:, None, None] * (torch.eye(3) - 1 / 3) * math.sqrt(1.5) @ turns
+    return Primitives(corners.flatten(1), quats[:, :0], torch.full((count, 1), LOG_SHARPNESS), opacities, features)
+
+
+def _spacing(points: Tensor, unit: float) -> Tensor:
+    if len(points) < 2:
+        return torch.full((len(points),), _LONE_SPACING * unit)
+    neighbours = range(2, 2 + min(_NEIGHBOURS, len(points) - 1))
+    distances = KDTree(points.numpy()).query(points.numpy(), k=list(neighbours))[0]
+    return torch.from_numpy(distances).square().mean(1).sqrt().float()
+
+
+def _features(colours: Tensor, recipe: Recipe, generator: torch.Generator) -> Tensor:
+    if not recipe.textured:
+        return functional.pad((colours - 0.5) / SH_BASE, (0, recipe.num_features - 3))
+    features = (torch.rand(len(colours), recipe.num_features, generator=generator) - 0.5) * math.pi * SPREAD
+    if COLOUR:
+        mix = torch.randn(3, recipe.latents, generator=generator) * COLOUR
+        features += ((colours - 0.5) @ mix).repeat(1, recipe.kind.vertices)
+    return features
 
 
 def points_in_view(views: Iterable[View], per_view: int, unit: float, generator: torch.Generator) -> Tensor:

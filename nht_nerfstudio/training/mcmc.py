@@ -1,4 +1,4 @@
-"""3DGS-MCMC: dead primitives move onto live ones, new ones are added the same way, and faint ones wander."""
+"""3DGS-MCMC: dead primitives move onto live ones, and new ones are added the same way. The optimiser adds the noise."""
 
 import math
 from typing import NamedTuple
@@ -11,7 +11,6 @@ from nht_nerfstudio.render.primitives import Primitives
 MIN_OPACITY = 0.005
 _MAX_COPIES = 51  # Beyond this many, the split is computed as for this many.
 _MAX_OPACITY = 1 - 1e-7
-_NOISE_SHARPNESS = 100
 
 
 class Refinement(NamedTuple):
@@ -23,16 +22,12 @@ class Refinement(NamedTuple):
 
 def refine(primitives: Primitives, count: int, generator: torch.Generator) -> Refinement:
     """Relocates the dead, then grows to `count` primitives. With none alive, all are brought back to life."""
-    primitives = Primitives(*(tensor.detach().clone() for tensor in primitives))
-    fresh = torch.zeros_like(primitives.opacities, dtype=torch.bool)
-    sound = torch.stack([tensor.reshape(len(fresh), -1).isfinite().all(1) for tensor in primitives]).all(0)
+    sound = sound_rows(primitives)
     alive = sound & (primitives.opacities.sigmoid() > MIN_OPACITY)
     if not alive.any():
-        for tensor in primitives:
-            tensor.nan_to_num_(0, 0, 0)
-        primitives.opacities.zero_()
-        return Refinement(primitives, ~fresh)
+        return revived(primitives)
 
+    primitives, fresh = Primitives(*(tensor.detach().clone() for tensor in primitives)), torch.zeros_like(alive)
     sources = _split(primitives, alive, int((~alive).sum()), generator)
     for tensor in primitives:
         tensor[~alive] = tensor[sources]
@@ -44,12 +39,25 @@ def refine(primitives: Primitives, count: int, generator: torch.Generator) -> Re
     return Refinement(grown, torch.cat([fresh, fresh.new_ones(len(sources))]))
 
 
+def sound_rows(primitives: Primitives) -> Tensor:
+    """[N] whether all of a primitive is finite."""
+    return torch.stack([tensor.unsqueeze(-1).flatten(1).isfinite().all(1) for tensor in primitives]).all(0)
+
+
+def revived(primitives: Primitives) -> Refinement:
+    """All of them, finite and half opaque."""
+    mended = Primitives(*(tensor.nan_to_num(0, 0, 0) for tensor in primitives))
+    mended.opacities.zero_()
+    return Refinement(mended, torch.ones_like(mended.opacities, dtype=torch.bool))
+
+
 def _split(primitives: Primitives, eligible: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """Draws `count` sources in proportion to opacity, and thins each in place to share its look with its copies."""
     opacities = primitives.opacities.sigmoid().double()
-    cumulative = opacities.where(eligible, 0).cumsum(0)
+    # In integers, since a GPU's floating-point scan is not repeatable and every rank must make the same choice.
+    cumulative = (opacities.where(eligible, 0) * 2**24).long().cumsum(0)
     draws = torch.rand(count, generator=generator, dtype=torch.float64, device=opacities.device) * cumulative[-1]
-    sources = torch.searchsorted(cumulative, draws, right=True)
+    sources = torch.searchsorted(cumulative, draws.long(), right=True)
     rows, copies = sources.unique(return_counts=True)
     thinned, shrink = shared_look(opacities[rows], copies + 1)
     primitives.opacities[rows] = thinned.logit().float()
@@ -69,17 +77,3 @@ def shared_look(opacities: Tensor, copies: Tensor) -> tuple[Tensor, Tensor]:
         term = term * -thinned * (copies - k + 1) / k  # (-1)^(k - 1) * C(copies, k) * thinned^k
         integral += term / math.sqrt(k)
     return thinned, opacities / integral
-
-
-def wander(primitives: Primitives, strength: float, generator: torch.Generator) -> None:
-    """Moves each mean, in place, by its covariance times normal noise, times a gate that opens as it fades."""
-    means, quats, scales, opacities, _ = map(Tensor.detach, primitives)
-    gate = torch.sigmoid(-_NOISE_SHARPNESS * (opacities.sigmoid() - MIN_OPACITY)) * strength
-    noise = torch.randn(means.shape, generator=generator, device=means.device) * gate[:, None]
-    real, imaginary = torch.nn.functional.normalize(quats).split([1, 3], dim=1)
-    means += _rotate(real, imaginary, _rotate(real, -imaginary, noise) * (2 * scales).exp())
-
-
-def _rotate(real: Tensor, imaginary: Tensor, vectors: Tensor) -> Tensor:
-    twist = 2 * torch.linalg.cross(imaginary, vectors)
-    return vectors + real * twist + torch.linalg.cross(imaginary, twist)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields
+from typing import Literal
 
 from nht_nerfstudio.scene.appearance import Appearance, require
 
@@ -12,6 +13,8 @@ class Recipe(Appearance):
 
     max_primitives: int = 1_000_000
     """The most primitives that the scene grows to."""
+    initial_opacity: float = 0.5
+    """Opacity of a primitive at the start."""
     initial_scale: float = 0.1
     """Size of a primitive at the start, relative to the distance to its three nearest neighbours."""
     pixel_strides: tuple[int, ...] = (1,)
@@ -26,11 +29,20 @@ class Recipe(Appearance):
     """Weight of the mean scale in the loss."""
     coverage_weight: float = 0.0
     """Weight of the mean of 1 - accumulation in the loss, which makes the surfaces in opaque photos opaque."""
+    normal_weight: float = 0.0
+    """Weight of the disagreement between the primitives' normals and those of the depth image, as in 2DGS."""
+    distortion_weight: float = 0.0
+    """Weight of the spread of a ray's hits, relative to its depth, as in 2DGS."""
+    surface_start: float = 7000 / 30_000
+    """Fraction of the run after which those two count."""
+
+    correct_exposure: bool = False
+    """Learn each training photo's exposure and white balance. Other views get the mean of the photos."""
 
     means_lr: float = 1.6e-4
     """Learning rate of the positions, relative to the extent of the cameras. It decays exponentially to 1 %."""
     scales_lr: float = 5e-3
-    """Learning rate of the log scales."""
+    """Learning rate of the log scales, or of a triangle's log sharpness."""
     quats_lr: float = 1e-3
     """Learning rate of the rotations."""
     opacities_lr: float = 5e-2
@@ -39,7 +51,16 @@ class Recipe(Appearance):
     """Learning rate of the features. It decays along a cosine to 10 %."""
     decoder_lr: float = 6.8e-4
     """Learning rate of the decoder. It decays along a cosine to 10 %."""
+    poses_lr: float = 3e-4
+    """Learning rate of the camera optimiser. It decays along a cosine to 10 %."""
+    exposure_lr: float = 2e-3
+    """Learning rate of the exposure correction. It decays along a cosine to 10 %."""
+    sparse_updates: bool = False
+    """Whether a step leaves alone the primitives that it does not see."""
 
+    refinement: Literal["opacity", "error"] = "opacity"
+    """Where new and relocated primitives go: onto opaque ones, as in 3DGS-MCMC and Triangle Splatting, or into those
+    that show the most error."""
     refine_start: float = 500 / 30_000
     """Fraction of the run after which dead primitives are relocated and new ones added."""
     refine_stop: float = 25_000 / 30_000
@@ -48,6 +69,8 @@ class Recipe(Appearance):
     """Fraction of the run between two such refinements."""
     growth: float = 1.05
     """Factor by which a refinement multiplies the number of primitives."""
+    full_at: float = 0.0
+    """Fraction of the run at which max-primitives is reached, by growing faster if need be. 0 for no such aim."""
     noise: float = 5e5
     """Strength of the random walk of faint primitives."""
     color_only: float = 0.1
@@ -58,10 +81,20 @@ class Recipe(Appearance):
         for field in fields(Recipe):
             if field.type is float:
                 require(self, field.name, 0 <= getattr(self, field.name) < math.inf, "a number from 0 up")
-        for name in ("ssim_weight", "refine_start", "refine_stop", "refine_every", "color_only"):
+        for name in (
+            "ssim_weight",
+            "refine_start",
+            "refine_stop",
+            "refine_every",
+            "full_at",
+            "surface_start",
+            "color_only",
+        ):
             require(self, name, getattr(self, name) <= 1, "from 0 to 1")
         require(self, "max_primitives", self.max_primitives >= 1, "at least 1")
         require(self, "initial_scale", self.initial_scale > 0, "more than 0")
+        require(self, "initial_opacity", 0.01 <= self.initial_opacity <= 0.99, "from 0.01 to 0.99")
+        require(self, "refinement", self.refinement in ("opacity", "error"), "opacity or error")
         require(self, "growth", self.growth >= 1, "at least 1")
         require(self, "pixel_strides", min(self.pixel_strides, default=0) >= 1, "one or more integers from 1 up")
 

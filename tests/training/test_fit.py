@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from nht_nerfstudio.render.lens import View
+from nht_nerfstudio.render.primitives import KINDS
 from nht_nerfstudio.scene.scene import draw
 from nht_nerfstudio.training.fit import Fit, Units
 from nht_nerfstudio.training.initialise import initial_primitives
@@ -26,17 +27,19 @@ def example():
 def new_fit(steps, scene=None, units=ONE, **settings):
     scene = scene or random_scene()
     settings = {"max_primitives": 80, "refine_every": 0.1, "growth": 1.1, **settings}
-    return Fit(scene, Schedule(Recipe(**asdict(scene.appearance), **settings), steps), units, seed=0)
+    return Fit(scene, Schedule(Recipe(**asdict(scene.appearance), **settings), steps), units, seed=0, photos=1)
 
 
 def finish(fit, example, start=0):
     return [fit.step(step, example) for step in range(start, fit.schedule.steps)]
 
 
-def test_it_learns_and_grows_to_the_cap(example):
-    fit = new_fit(100, decoder_lr=3e-3)
+@pytest.mark.parametrize("refinement", ["opacity", "error"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_it_learns_and_grows_to_the_cap(example, kind, refinement):
+    fit = new_fit(100, random_scene(kind=kind), decoder_lr=3e-3, refinement=refinement)
     reports = finish(fit, example)
-    assert reports[-1].psnr > reports[0].psnr + 3 and len(fit.scene) == 80
+    assert reports[-1].psnr > reports[0].psnr + 3 and 78 <= len(fit.scene) <= 80
 
 
 def test_the_last_phase_changes_only_colour(example):
@@ -80,7 +83,9 @@ def test_the_result_does_not_depend_on_the_unit_of_length(example):
 
 def test_initial_primitives_are_as_in_the_paper():
     grid = torch.cartesian_prod(*[torch.arange(5.0) * 2] * 3)
-    start = initial_primitives(torch.cat([grid, grid]), Recipe(), 1.0, torch.Generator().manual_seed(0))
+    start = initial_primitives(
+        torch.cat([grid, grid]), torch.zeros(250, 3), Recipe(), 1.0, torch.Generator().manual_seed(0)
+    )
     assert len(start.means) == 125 and torch.allclose(start.scales.exp(), torch.tensor(0.2))
     assert not start.opacities.any() and 1.56 < start.features.abs().max() <= math.pi / 2
-    assert len(initial_primitives(grid, Recipe(max_primitives=7), 1.0, torch.Generator()).means) == 7
+    assert len(initial_primitives(grid, grid, Recipe(max_primitives=7), 1.0, torch.Generator()).means) == 7

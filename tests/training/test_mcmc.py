@@ -2,9 +2,7 @@ import math
 
 import pytest
 import torch
-from gsplat.cuda._torch_impl import _quat_scale_to_covar_preci
 
-from nht_nerfstudio.render.primitives import Primitives
 from nht_nerfstudio.training import mcmc
 from tests.scenes import random_pose, random_primitives
 
@@ -43,14 +41,3 @@ def test_sources_are_drawn_by_opacity(generator):
 def test_a_dead_scene_comes_back(generator):
     dead = random_primitives(random_pose(), 10)._replace(opacities=torch.full((10,), -20.0))
     assert mcmc.refine(dead, 10, generator).primitives.opacities.sigmoid().min() > 0.1
-
-
-def test_noise_follows_the_covariance_and_spares_the_opaque(generator):
-    one = random_primitives(random_pose(), 1, size=1)
-    many = Primitives(*(tensor.repeat_interleave(40_000, 0) for tensor in one))
-    many.opacities[:20_000], many.opacities[20_000:] = torch.tensor(mcmc.MIN_OPACITY).logit(), 0
-    mcmc.wander(many, 2.0, generator)  # The gate is half open for the faint ones.
-    covariance = _quat_scale_to_covar_preci(one.quats, one.scales.exp())[0][0]
-    expected = covariance @ covariance
-    assert (many.means[:20_000].T.cov() - expected).norm() < 0.03 * expected.norm()
-    assert torch.equal(many.means[20_000:], one.means.expand(20_000, 3))

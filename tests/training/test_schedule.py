@@ -6,14 +6,18 @@ from nht_nerfstudio.training.schedule import Schedule, photo_at
 PAPER = Schedule(Recipe(), 30_000)
 
 
+def trained(step):
+    return {name: rate for name, rate in PAPER.learning_rates(step).items() if name not in ("poses", "exposure")}
+
+
 def test_the_papers_rates():
     rates = {"means": 1.6e-4, "scales": 5e-3, "quats": 1e-3, "opacities": 5e-2, "features": 1.5e-2, "decoder": 6.8e-4}
-    assert PAPER.learning_rates(0) == pytest.approx(rates)
+    assert trained(0) == pytest.approx(rates)
     halfway = rates | {"means": 1.6e-5, "features": 0.55 * 1.5e-2, "decoder": 0.55 * 6.8e-4}
-    assert PAPER.learning_rates(15_000) == pytest.approx(halfway)
-    assert set(PAPER.learning_rates(26_999)) == set(rates)
-    assert set(PAPER.learning_rates(27_000)) == {"features", "decoder"}
-    assert PAPER.learning_rates(29_999) == pytest.approx({"features": 1.5e-3, "decoder": 6.8e-5})
+    assert trained(15_000) == pytest.approx(halfway)
+    assert set(trained(26_999)) == set(rates)
+    assert set(trained(27_000)) == {"features", "decoder"}
+    assert trained(29_999) == pytest.approx({"features": 1.5e-3, "decoder": 6.8e-5})
 
 
 def test_the_papers_refinements():
@@ -24,6 +28,13 @@ def test_a_short_run_is_a_whole_run():
     short = Schedule(Recipe(), 300)
     assert short.learning_rates(150) == pytest.approx(PAPER.learning_rates(15_000))
     assert sum(map(short.refines, range(300))) == 244
+
+
+def test_growth_reaches_the_cap_in_time():
+    schedule, counts = Schedule(Recipe(max_primitives=9999, refine_every=0.1, full_at=0.5), 100), [50]
+    for step in filter(schedule.refines, range(100)):
+        counts.append(schedule.grown(step, counts[-1]))
+    assert counts[4] < counts[5] == counts[-1] == 9999 and counts[1] == 144
 
 
 def test_fine_steps_count_for_more_work():

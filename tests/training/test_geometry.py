@@ -1,0 +1,34 @@
+import math
+
+import pytest
+import torch
+
+from nht_nerfstudio.render.primitives import Primitives
+from nht_nerfstudio.render.rasterize import rasterize
+from nht_nerfstudio.training.geometry import distortion, normal_error
+from tests.scenes import make_view
+
+TILT = 0.4
+
+
+def walls(depths, opacities):
+    count, quat = len(depths), [math.cos(TILT / 2), math.sin(TILT / 2), 0, 0]
+    means = torch.tensor([[0, 0, -depth] for depth in depths])
+    rest = torch.tensor([quat] * count), torch.full((count, 2), 9.0), torch.tensor(opacities).logit()
+    view = make_view(pose=torch.eye(4)[:3])
+    _, accumulation, surface = rasterize(Primitives(means, *rest, torch.zeros(count, 3)), view, surface=True)
+    return surface, accumulation, view.lens
+
+
+def test_normals_of_a_wall_agree_with_its_depth_until_they_are_turned():
+    surface, accumulation, lens = walls([2.0], [0.8])
+    assert normal_error(surface, accumulation, lens).abs().max() < 1e-4
+    surface[1:4] = torch.tensor([0, 0, 0.8])[:, None, None]
+    errors = normal_error(surface, accumulation, lens)[1:-1, 1:-1]
+    assert torch.allclose(errors, torch.tensor(0.8 * (1 - math.cos(TILT))), atol=1e-4)
+
+
+def test_distortion_is_the_weighted_squared_gap():
+    assert distortion(*walls([2.0], [0.8])[:2]).abs().max() < 1e-6
+    expected = 0.5 * 0.25 * (1 / ((0.5 * 2 + 0.25 * 3) / 0.75)) ** 2
+    assert distortion(*walls([2.0, 3.0], [0.5, 0.5])[:2]).mean() == pytest.approx(expected, rel=1e-3)
