@@ -4,6 +4,7 @@ from pathlib import Path
 
 import tyro
 
+from nht_nerfstudio.cli import image, semantics, sharing
 from nht_nerfstudio.errors import exit_on_input_error
 
 
@@ -22,7 +23,7 @@ def demo(output_dir: Path = Path("outputs/demo"), steps: int = 1500) -> None:
 def main(arguments: list[str] | None = None) -> None:
     with exit_on_input_error():
         tyro.extras.subcommand_cli_from_dict(
-            {"demo": demo},
+            {"demo": demo, **sharing.COMMANDS, **semantics.COMMANDS, **image.COMMANDS},
             prog="nht",
             description="Neural Harmonic Textures. Train with `ns-train nht`.",
             args=arguments,

@@ -10,6 +10,7 @@ from torch import Tensor
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.render.primitives import Primitives
 from nht_nerfstudio.scene.appearance import Appearance
+from nht_nerfstudio.scene.head import Head
 from nht_nerfstudio.scene.scene import Scene
 
 T = TypeVar("T")
@@ -51,7 +52,8 @@ def settings(record: object, key: str, kind: type[Settings]) -> Settings:
 
 def record_from_scene(scene: Scene) -> dict[str, Any]:
     tensors = {**scene.primitives._asdict(), "decoder": scene.decoder}
-    return {"appearance": asdict(scene.appearance), "background": list(scene.background or ()), **tensors}
+    head = {} if scene.head is None else {"head": scene.head._asdict()}
+    return {"appearance": asdict(scene.appearance), "background": list(scene.background or ()), **tensors, **head}
 
 
 def scene_from_record(record: object, device: torch.device) -> Scene:
@@ -68,4 +70,12 @@ def scene_from_record(record: object, device: torch.device) -> Scene:
     colour = entry(record, "background", list)
     if len(colour) not in (0, 3) or not all(isinstance(value, float) and 0 <= value <= 1 for value in colour):
         raise RecordError("its 'background' is not a colour")
-    return Scene(primitives, decoder.to(device), appearance, tuple(colour) or None)
+    return Scene(primitives, decoder.to(device), appearance, tuple(colour) or None, _head(record, appearance, device))
+
+
+def _head(record: Any, appearance: Appearance, device: torch.device) -> Head | None:
+    if "head" not in record:
+        return None
+    head, size = entry(record, "head", dict), appearance.decoder_width + 1
+    matrix, moments = floats(head, "matrix", -1, size), floats(head, "moments", size, size)
+    return Head(matrix.to(device), moments.to(device), entry(head, "text_model", str))

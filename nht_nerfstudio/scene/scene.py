@@ -17,6 +17,7 @@ from nht_nerfstudio.render.primitives import Primitives
 from nht_nerfstudio.render.rasterize import rasterize
 from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.scene.decoder import decode
+from nht_nerfstudio.scene.head import Head
 
 if TYPE_CHECKING:
     from nht_nerfstudio.render.cameras import Cameras
@@ -34,6 +35,7 @@ class Scene:
     appearance: Appearance
     background: tuple[float, float, float] | None = None
     """What shows where the scene is not opaque. None for the colour that the decoder has learnt for empty space."""
+    head: Head | None = None
 
     def __len__(self) -> int:
         """The number of primitives."""

@@ -1,0 +1,5 @@
+"""2D images."""
+
+from collections.abc import Callable
+
+COMMANDS: dict[str, Callable[..., None]] = {}

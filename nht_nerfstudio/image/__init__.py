@@ -1,0 +1,1 @@
+"""Fitting and compressing 2D images."""

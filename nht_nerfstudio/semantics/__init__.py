@@ -1,0 +1,1 @@
+"""Feature maps, the encoders that make them, and queries."""
