@@ -50,4 +50,8 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES
   endif()
 endif()
 
+include(cmake/cuda.cmake)
+add_cuda_sources(_native csrc/bindings/cuda.cpp
+  csrc/cuda/gaussian.cu csrc/cuda/surfel.cu csrc/cuda/triangle.cu csrc/cuda/update.cu csrc/cuda/photometric.cu)
+
 install(TARGETS _native LIBRARY DESTINATION nht_nerfstudio)

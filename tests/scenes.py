@@ -51,7 +51,7 @@ def random_primitives(pose, count=60, features=12, seed=0, size=0.12, distance=2
         quats=normal(count, 4),
         scales=normal(count, 3) * 0.7 + torch.tensor(size).log(),
         opacities=normal(count) * 2.5 + 0.5,
-        features=normal(count, features) * 1.5,
+        features=(normal(count, features) * 1.5).half().float(),  # As CUDA fetches them.
     )
     if kind == "surfel":
         return cloud._replace(scales=cloud.scales[:, :2] + 0.3)

@@ -34,6 +34,19 @@ inline std::string describe(const int64_t* shape, size_t dimensions) {
   return text + "]";
 }
 
+struct Half {
+  uint16_t bits;
+};
+
+template <class T>
+constexpr nb::dlpack::dtype dtype_of() {
+  if constexpr (std::is_same_v<T, Half>) {
+    return {uint8_t(nb::dlpack::dtype_code::Float), 16, 1};
+  } else {
+    return nb::dtype<T>();
+  }
+}
+
 // Checks that arrays are on one device.
 struct Device {
   int type;
@@ -44,8 +57,8 @@ struct Device {
   T* data(const Array& array, const char* name, std::initializer_list<int64_t> shape) const {
     const auto fail = [name](const std::string& reason) { throw std::invalid_argument(name + (" " + reason)); };
     if (array.device_type() != type || array.device_id() != id) fail("is on the wrong device");
-    if (array.dtype() != nb::dtype<T>()) {
-      fail(std::string("must be ") + (std::is_floating_point_v<T> ? "float" : "int") + std::to_string(8 * sizeof(T)));
+    if (array.dtype() != dtype_of<T>()) {
+      fail(std::string("must be ") + (std::is_integral_v<T> ? "int" : "float") + std::to_string(8 * sizeof(T)));
     }
     bool fits = array.ndim() == shape.size();
     for (size_t i = 0; fits && i < shape.size(); ++i) fits = int64_t(array.shape(i)) == shape.begin()[i];

@@ -1,9 +1,9 @@
-// The CPU back end as Python sees it. Each method validates, fills the arguments and runs without the GIL.
+// The CPU back end as Python sees it.
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
+#include "bindings/backend.h"
 #include "bindings/module.h"
-#include "bindings/raster_args.h"
 #include "cpu/engine.h"
 #include "cpu/levels.h"
 
@@ -60,76 +60,27 @@ const cpu::Kernels& kernels_named(const std::string& name, Kind kind) {
   throw std::invalid_argument("this processor has no SIMD level named " + name);
 }
 
-class Cpu {
+class Cpu : public Backend<cpu::Engine> {
  public:
   Cpu(const std::string& level, int threads, int kind)
-      : engine_{kernels_named(level, kind_from(kind)), threads}, fill_{kHost, engine_.kernels.layout} {
+      : Backend({kernels_named(level, kind_from(kind)), threads}, kHost, false) {
     require(threads > 0, "threads must be positive");
   }
 
-  int shape_floats() const { return fill_.layout.shape_floats; }
-  int feedback_floats() const { return fill_.layout.feedback_floats; }
-
-  void setup(const ParameterArrays& parameters, const CameraArrays& camera, float min_weight, const Array& shapes,
-             const Array& keys) const {
-    const SetupArgs args = fill_.setup(parameters, camera, min_weight, shapes, keys);
-    const nb::gil_scoped_release unlocked;
-    engine_.setup(args);
-  }
-
-  void setup_backward(const ParameterArrays& parameters, const CameraArrays& camera, const Array& feedback,
-                      const ParameterArrays& v_parameters) const {
-    const SetupBackwardArgs args = fill_.setup_backward(parameters, camera, feedback, v_parameters);
-    const nb::gil_scoped_release unlocked;
-    engine_.setup_backward(args);
-  }
-
-  nb::object bin(const LensArrays& lens, const Array& shapes, const Array& keys, const Array& features,
-                 const Array& first_pair_from_tile, const nb::callable& allocate) const {
-    const BinArgs args = fill_.bin(lens, shapes, keys, features);
+  nb::object bin(const BinArrays& arrays, int64_t max_pairs, const Array& first_pair_from_tile,
+                 const nb::callable& allocate) const {
+    const BinArgs args = fill_.bin(arrays);
     int64_t* const first = kHost.data<int64_t>(first_pair_from_tile, "first_pair_from_tile", {args.tree.tiles + 1});
     nb::object primitive_from_pair;
     {
       const nb::gil_scoped_release unlocked;
-      engine_.bin(args, first, [&](int64_t pairs) {
+      engine_.bin(args, max_pairs, first, [&](int64_t pairs) {
         const nb::gil_scoped_acquire locked;
         primitive_from_pair = allocate(pairs);
         return kHost.data<int32_t>(nb::cast<Array>(primitive_from_pair), "primitive_from_pair", {pairs});
       });
     }
     return primitive_from_pair;
-  }
-
-  void blend(const FrameArrays& arrays, const BlendedArrays& out, const Array& masks) const {
-    const Frame frame = fill_.frame(arrays);
-    const auto blended = fill_.blended<float>(out, frame);
-    cpu::HitMask* const hit_masks = masks_of(arrays, masks);
-    const nb::gil_scoped_release unlocked;
-    engine_.blend(frame, blended, hit_masks);
-  }
-
-  void blend_backward(const FrameArrays& arrays, const BlendedArrays& out, const BlendedArrays& v_out,
-                      const Array& masks, const OptionalArray& errors, const Array& feedback,
-                      const Array& v_features) const {
-    const Frame frame = fill_.frame(arrays);
-    const BlendBackwardArgs args = fill_.blend_backward(arrays, frame, out, v_out, errors, feedback, v_features);
-    const cpu::HitMask* const hit_masks = masks_of(arrays, masks);
-    const nb::gil_scoped_release unlocked;
-    engine_.blend_backward(frame, args, hit_masks);
-  }
-
-  void update(const std::array<TrainedArrays, kGroups>& groups, const OptionalArray& seen,
-              const UpdateSettings& settings, const Array& faults) const {
-    const UpdateArgs args = fill_.update(groups, seen, settings, faults);
-    const nb::gil_scoped_release unlocked;
-    engine_.update(args);
-  }
-
-  void spherical(const Array& coefficients, const Array& offsets, const Array& colours,
-                 const SphericalGradients& gradients) const {
-    const SphericalArgs args = fill_.spherical(coefficients, offsets, colours, gradients);
-    const nb::gil_scoped_release unlocked;
-    engine_.spherical(args);
   }
 
   void decode(const DecoderArrays& arrays, const DecodedArrays& results, const ProbeArrays& probe_arrays) const {
@@ -150,30 +101,11 @@ class Cpu {
     engine_.decode_backward(args, v_out, harmonics, weights);
   }
 
-  std::tuple<double, double, double> photometric(const Array& image, const Array& target, const OptionalArray& weights,
-                                                 float v_absolute, float v_similarity, const Array& v_image) const {
-    const int64_t height = extent(image, 1, "image"), width = extent(image, 2, "image");
-    require(width > 0 && height > 0 && width <= kMaxImageSide && height <= kMaxImageSide, "image has a bad size");
-    const cpu::LossArgs args{int(width),
-                             int(height),
-                             kHost.data<float>(image, "image", {cpu::kColours, height, width}),
-                             kHost.data<float>(target, "target", {cpu::kColours, height, width}),
-                             kHost.data<float>(weights, "weights", {height, width}),
-                             v_absolute,
-                             v_similarity,
-                             kHost.data<float>(v_image, "v_image", {cpu::kColours, height, width})};
+  void photometric(const LossArrays& arrays) const {
+    const LossArgs args = fill_.loss(arrays);
     const nb::gil_scoped_release unlocked;
-    const cpu::LossSums sums = engine_.photometric(args);
-    return {sums.absolute, sums.squared, sums.similarity};
+    engine_.photometric(args);
   }
-
- private:
-  static cpu::HitMask* masks_of(const FrameArrays& arrays, const Array& masks) {
-    return reinterpret_cast<cpu::HitMask*>(kHost.data<int64_t>(masks, "masks", {RasterArgs::pair_count(arrays)}));
-  }
-
-  cpu::Engine engine_;
-  RasterArgs fill_;
 };
 
 }  // namespace
@@ -185,22 +117,13 @@ void bind_cpu(nb::module_& module) {
     for (const cpu::Level& level : cpu::usable_levels()) names.push_back(level.name);
     return names;
   });
-  nb::class_<Cpu>(module, "Cpu")
+  Backend<cpu::Engine>::bind(module, "_CpuKernels");
+  nb::class_<Cpu, Backend<cpu::Engine>>(module, "Cpu")
       .def(nb::init<const std::string&, int, int>())
-      .def_prop_ro("shape_floats", &Cpu::shape_floats)
-      .def_prop_ro("feedback_floats", &Cpu::feedback_floats)
-      .def("setup", &Cpu::setup)
-      .def("setup_backward", &Cpu::setup_backward)
       .def("bin", &Cpu::bin)
-      .def("blend", &Cpu::blend)
-      .def("blend_backward", &Cpu::blend_backward, "frame"_a, "out"_a, "v_out"_a, "masks"_a, "errors"_a.none(),
-           "feedback"_a, "v_features"_a)
-      .def("update", &Cpu::update, "groups"_a, "seen"_a.none(), "settings"_a, "faults"_a)
-      .def("spherical", &Cpu::spherical)
       .def("decode", &Cpu::decode, "decoder"_a, "out"_a, "probe"_a.none())
       .def("decode_backward", &Cpu::decode_backward)
-      .def("photometric", &Cpu::photometric, "image"_a, "target"_a, "weights"_a.none(), "v_absolute"_a,
-           "v_similarity"_a, "v_image"_a);
+      .def("photometric", &Cpu::photometric);
 }
 
 }  // namespace nht::bindings

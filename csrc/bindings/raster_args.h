@@ -18,8 +18,10 @@ using LensArrays = std::tuple<Array, OptionalArray, Array, Array>;  // direction
 using BlendedArrays = std::tuple<Array, Array, OptionalArray>;      // harmonics, accumulation, surface
 using FrameArrays = std::tuple<LensArrays, Array, Array, int, float, Array, Array>;  // see frame()
 
-using SphericalGradients = std::tuple<OptionalArray, OptionalArray, OptionalArray>;                  // see spherical()
-using TrainedArrays = std::tuple<Array, OptionalArray, Array, Array, float>;                         // see trained()
+using BinArrays = std::tuple<LensArrays, Array, Array, Array>;                       // lens, shapes, keys, features
+using LossArrays = std::tuple<Array, Array, OptionalArray, Array, Array, Array>;     // see loss()
+using SphericalGradients = std::tuple<OptionalArray, OptionalArray, OptionalArray>;  // see spherical()
+using TrainedArrays = std::tuple<Array, OptionalArray, Array, Array, float>;         // see trained()
 using UpdateSettings = std::tuple<int, float, std::array<float, 5>, float, float, float, uint32_t>;  // see update()
 
 inline Kind kind_from(int number) {
@@ -30,6 +32,7 @@ inline Kind kind_from(int number) {
 struct RasterArgs {
   Device device;
   Layout layout;
+  bool half_features;  // Whether a frame has those.
 
   template <class Float>
   Parameters<Float> parameters(const ParameterArrays& arrays, int64_t count) const {
@@ -93,7 +96,8 @@ struct RasterArgs {
             device.data<int32_t>(children, "children", {nodes, kFanOut}), int32_t(nodes), tiles};
   }
 
-  BinArgs bin(const LensArrays& lens, const Array& shapes, const Array& keys, const Array& features) const {
+  BinArgs bin(const BinArrays& arrays) const {
+    const auto& [lens, shapes, keys, features] = arrays;
     const int64_t count = extent(shapes, 0, "shapes");
     const int columns = feature_count(features);
     return {count,
@@ -109,12 +113,14 @@ struct RasterArgs {
     require(encoding >= 0 && encoding <= int(Encoding::kFlat), "encoding is out of range");
     const int64_t count = primitive_count(arrays);
     const int vertices = Encoding(encoding) == Encoding::kFlat ? 1 : layout.vertices;
-    const int columns = feature_count(features, vertices), latents = columns / vertices;
+    const int latents =
+        half_features ? int(extent(features, 1, "features")) : feature_count(features, vertices) / vertices;
     const ConeTree cones = tree(lens);
     return {rays(lens),
             cones,
             device.data<float>(shapes, "shapes", {count, layout.shape_floats}),
-            device.data<float>(features, "features", {count, columns}),
+            half_features ? nullptr : device.data<float>(features, "features", {count, vertices * latents}),
+            half_features ? device.data<Half>(features, "features", {count, latents, kPackedVertices}) : nullptr,
             vertices,
             latents,
             Encoding(encoding) == Encoding::kSinCos ? 2 * latents : latents,
@@ -161,6 +167,20 @@ struct RasterArgs {
             device.data<float>(v_colours, "v_colours", {count, 3}),
             device.data<float>(v_coefficients, "v_coefficients", {count, kSphericalFeatures}),
             device.data<float>(v_offsets, "v_offsets", {count, 3})};
+  }
+
+  LossArgs loss(const LossArrays& arrays) const {
+    const auto& [image, target, weights, factors, sums, v_image] = arrays;
+    const int64_t height = extent(image, 1, "image"), width = extent(image, 2, "image");
+    require(width > 0 && height > 0 && width <= kMaxImageSide && height <= kMaxImageSide, "image has a bad size");
+    return {int(width),
+            int(height),
+            device.data<float>(image, "image", {kColours, height, width}),
+            device.data<float>(target, "target", {kColours, height, width}),
+            device.data<float>(weights, "weights", {height, width}),
+            device.data<float>(factors, "factors", {2}),
+            device.data<double>(sums, "sums", {kLossSums}),
+            device.data<float>(v_image, "v_image", {kColours, height, width})};
   }
 
   Trained trained(const TrainedArrays& arrays, const char* name, int64_t count, int width) const {

@@ -14,6 +14,7 @@ constexpr int kFanOut = 16;     // Children of a node of the cone tree.
 constexpr int kConeFloats = 8;  // Size of a Cone.
 constexpr int kMaxImageSide = 16384;
 constexpr int kMaxTreeDepth = 5;       // Levels above the tiles of the largest image.
+constexpr int kPackedVertices = 4;     // See Frame::half_features.
 constexpr int kMaxFeatures = 256;      // Per primitive.
 constexpr float kMaxLogScale = 18.0f;  // Log scales are clamped to +-18, so that no product overflows.
 constexpr int kSurfacePlanes = 5;      // Distance along the ray, the normal, and the distance squared.
@@ -107,11 +108,12 @@ struct Blended {
 struct Frame {
   Rays rays;
   ConeTree tree;
-  const float* shapes;    // [count] Shape
-  const float* features;  // [count, vertices, latents]
-  int vertices;           // 1 for Encoding::kFlat.
-  int latents;            // Features per vertex.
-  int channels;           // Blended harmonics per pixel.
+  const float* shapes;        // [count] Shape
+  const float* features;      // [count, vertices, latents], on the CPU
+  const void* half_features;  // [count, latents, kPackedVertices] in half precision, on CUDA
+  int vertices;               // 1 for Encoding::kFlat.
+  int latents;                // Features per vertex.
+  int channels;               // Blended harmonics per pixel.
   Encoding encoding;
   float min_weight;                     // Hits with less alpha * transmittance are skipped.
   const int64_t* first_pair_from_tile;  // [tiles + 1]
@@ -139,6 +141,22 @@ struct SphericalArgs {
   const float* v_colours;     // [count, 3]; this and what follows are null in the forward pass
   float* v_coefficients;      // out [count, 16, 3]
   float* v_offsets;           // out [count, 3]
+};
+
+constexpr int kColours = 3;
+constexpr int kWindow = 11;  // Side of SSIM's Gaussian window.
+enum LossSum { kAbsoluteSum, kSquaredSum, kSimilaritySum, kLossSums };
+
+// L1 and SSIM between two images.
+struct LossArgs {
+  int width;
+  int height;
+  const float* image;    // [kColours, height, width]
+  const float* target;   // [kColours, height, width]
+  const float* weights;  // [height, width] of each pixel, and of the window centred on it; null for ones
+  const float* factors;  // [2] the loss's gradient by the absolute sum, and by that of the similarity
+  double* sums;          // out [kLossSums]
+  float* v_image;        // out [kColours, height, width]
 };
 
 // A trained array of the primitives, with Adam's moments.

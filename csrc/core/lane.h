@@ -12,6 +12,14 @@
 #define NHT_FN inline __attribute__((always_inline))
 #endif
 
+#if defined(__CUDA_ARCH__)
+#define NHT_UNROLL _Pragma("unroll")
+#elif defined(__CUDACC__) || defined(_MSC_VER) || defined(NHT_PLAIN_SIMD)
+#define NHT_UNROLL
+#else
+#define NHT_UNROLL _Pragma("GCC unroll 16")
+#endif
+
 // The maths is compiled once per instruction set. Each gets its own namespace, so that the linker can never pick an
 // AVX-512 copy of an inline function for a baseline caller.
 #ifndef NHT_TARGET

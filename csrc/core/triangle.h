@@ -149,7 +149,7 @@ struct Triangle {
     const auto hits = (ratios.x > shape.min_ratio) & (ratios.y > shape.min_ratio) & (ratios.z > shape.min_ratio) &
                       (plane.distance > 0.0f);
     const L zero(0.0f), one(1.0f), ratio = select(hits, min(ratios.x, min(ratios.y, ratios.z)), one);
-    const auto first = ratios.x <= ratio, second = (ratios.y <= ratio) & !first;
+    const MaskOf<L> first = ratios.x <= ratio, second = (ratios.y <= ratio) & !first;
     const L sharpness = select(hits, L(shape.sharpness), zero);
     hit.log_ratio = log(ratio);
     hit.alpha = select(hits, min(shape.opacity * exp(sharpness * hit.log_ratio), L(kMaxAlpha)), zero);

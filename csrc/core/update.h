@@ -74,12 +74,16 @@ NHT_FN bool retire_if_faulty(const UpdateArgs& args, int64_t i) {
   const bool by_values = args.faults[kFaultInLoss] != 0.0f;
   if (!by_values && !takes_step(args, i)) return false;
   bool sound = true;
-  for (const Trained& group : args.groups) {
+  NHT_UNROLL
+  for (int index = 0; index < kGroups; ++index) {
+    const Trained& group = args.groups[index];
     const float* const suspects = by_values ? group.values : group.gradients;
     if (suspects) sound &= all_within(suspects + i * group.width, group.width, kMaxSound);
   }
   if (sound) return false;
-  for (const Trained& group : args.groups) {
+  NHT_UNROLL
+  for (int index = 0; index < kGroups; ++index) {
+    const Trained& group = args.groups[index];
     for (int64_t at = i * group.width; at < (i + 1) * group.width; ++at) {
       if (!(abs(group.values[at]) <= kMaxSound)) group.values[at] = 0.0f;
       group.first[at] = group.second[at] = 0.0f;

@@ -74,12 +74,12 @@ void blend_tile(const Frame& frame, int index, const Blended<float>& out, cpu::H
       const Ray<Block> ray = tile.ray(block);
       typename Primitive::template Hit<Block> hit;
       Primitive::intersect(shape, ray, hit);
-      const Block weight = composite(hit.alpha, frame.min_weight, transmittance[block]);
+      const Block before = transmittance[block], weight = composite(hit.alpha, frame.min_weight, transmittance[block]);
       accumulation[block] = accumulation[block] + weight;
       if (out.surface) add_surface<Primitive>(shape, ray, hit, weight, surface[block]);
       weights[block] = weight;
       places[block] = Texture::place(hit);
-      blended |= any_by_register(weight > 0.0f) << block * kBlockRegisters;
+      blended |= any_by_register(transmittance[block] < before) << block * kBlockRegisters;
       open &= ~(uint32_t(bits(transmittance[block] > frame.min_weight) == 0) << block);
     });
     masks[pair] = blended;

@@ -68,14 +68,16 @@ void Engine::setup_backward(const SetupBackwardArgs& args) const {
                   [&](int64_t begin, int64_t end) { kernels.setup_backward(args, begin, end); });
 }
 
-void Engine::bin(const BinArgs& args, int64_t* first_pair_from_tile,
+void Engine::bin(const BinArgs& args, int64_t max_pairs, int64_t* first_pair_from_tile,
                  const std::function<int32_t*(int64_t)>& allocate) const {
   struct Found {
     std::vector<Binned> primitives;
     std::vector<int32_t> tiles;
   };
   std::vector<Found> found(divide_up(args.count, kPrimitivesPerTask));
+  std::atomic<int64_t> pairs{0};
   parallel_ranges(threads, args.count, kPrimitivesPerTask, [&](int64_t begin, int64_t end) {
+    if (pairs > max_pairs) return;
     Found part;
     int32_t* const tiles = reinterpret_cast<int32_t*>(thread_scratch(args.tree.tiles));
     for (int64_t i = begin; i < end; ++i) {
@@ -84,8 +86,10 @@ void Engine::bin(const BinArgs& args, int64_t* first_pair_from_tile,
       part.primitives.push_back({ordered_bits(args.keys[i]), int32_t(i), int32_t(part.tiles.size()), count});
       part.tiles.insert(part.tiles.end(), tiles, tiles + count);
     }
+    pairs += part.tiles.size();
     found[begin / kPrimitivesPerTask] = std::move(part);
   });
+  int32_t* const primitive_from_pair = allocate(pairs);
 
   std::vector<Binned> order;
   std::fill_n(first_pair_from_tile, args.tree.tiles + 1, 0);
@@ -96,7 +100,6 @@ void Engine::bin(const BinArgs& args, int64_t* first_pair_from_tile,
   std::partial_sum(first_pair_from_tile, first_pair_from_tile + args.tree.tiles + 1, first_pair_from_tile);
   sort_by_key(order);
 
-  int32_t* const primitive_from_pair = allocate(first_pair_from_tile[args.tree.tiles]);
   std::vector<int64_t> next(first_pair_from_tile, first_pair_from_tile + args.tree.tiles);
   for (const Binned& item : order) {
     const int32_t* tiles = found[item.primitive / kPrimitivesPerTask].tiles.data() + item.first;
@@ -189,19 +192,20 @@ void Engine::decode_backward(const DecoderArgs& args, const Decoded<const float>
   for (int64_t part = 0; part < part_count; ++part) add(parts + part * weights, int(weights), v_weights);
 }
 
-LossSums Engine::photometric(const LossArgs& args) const {
+void Engine::photometric(const LossArgs& args) const {
   const int bands = int(divide_up(args.height, kRowsPerBand));
   std::vector<LossSums> parts(kColours * bands);
   parallel_for(threads, parts.size(), [&](int64_t i) {
     const int band = int(i % bands);
     parts[i] = kernels.photometric(args, int(i / bands), band * args.height / bands, (band + 1) * args.height / bands,
-                                   thread_scratch(args.scratch_floats()));
+                                   thread_scratch(loss_scratch_floats(args)));
   });
-  LossSums total{};
+  std::fill_n(args.sums, kLossSums, 0.0);
   for (const LossSums& part : parts) {
-    total = {total.absolute + part.absolute, total.squared + part.squared, total.similarity + part.similarity};
+    args.sums[kAbsoluteSum] += part.absolute;
+    args.sums[kSquaredSum] += part.squared;
+    args.sums[kSimilaritySum] += part.similarity;
   }
-  return total;
 }
 
 }  // namespace nht::cpu

@@ -9,6 +9,8 @@
 namespace nht::cpu {
 
 struct Engine {
+  using Mask = HitMask;
+
   const Kernels& kernels;
   int threads;
 
@@ -16,7 +18,9 @@ struct Engine {
   void setup_backward(const SetupBackwardArgs& args) const;
 
   // Lists each tile's primitives front to back, ties in index order. `allocate(pairs)` gives primitive_from_pair.
-  void bin(const BinArgs& args, int64_t* first_pair_from_tile, const std::function<int32_t*(int64_t)>& allocate) const;
+  // Past `max_pairs` the search stops early, and `allocate` must throw.
+  void bin(const BinArgs& args, int64_t max_pairs, int64_t* first_pair_from_tile,
+           const std::function<int32_t*(int64_t)>& allocate) const;
 
   void blend(const Frame& frame, const Blended<float>& out, HitMask* masks) const;
 
@@ -29,7 +33,7 @@ struct Engine {
   void decode_backward(const DecoderArgs& args, const Decoded<const float>& v_out, float* v_harmonics,
                        float* v_weights) const;
 
-  LossSums photometric(const LossArgs& args) const;
+  void photometric(const LossArgs& args) const;
 };
 
 }  // namespace nht::cpu

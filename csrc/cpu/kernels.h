@@ -6,7 +6,7 @@
 
 namespace nht::cpu {
 
-// Bit i says that the pair's primitive was blended into the i-th SIMD vector of its tile.
+// Bit i says that the pair's primitive changed a ray in the i-th SIMD vector of its tile.
 using HitMask = uint64_t;
 
 // Rows of gradients and of decoder inputs are padded to the widest SIMD vector.
@@ -17,7 +17,6 @@ inline int64_t blend_scratch_floats(const Frame& frame) { return int64_t(frame.c
 
 constexpr int kViewChannels = 9;   // Spherical harmonics of the view direction.
 constexpr int kDecoderChunk = 64;  // Pixels whose activations stay in cache together.
-constexpr int kColours = 3;
 
 // A ReLU network with no biases and a sigmoid output, applied to each pixel.
 struct DecoderArgs {
@@ -55,22 +54,8 @@ struct Probe {
   float* out;  // [kept + 1, pixels]
 };
 
-constexpr int kWindow = 11;  // Side of SSIM's Gaussian window.
-
-// L1 and SSIM between two images of at least one window's size.
-struct LossArgs {
-  int width;
-  int height;
-  const float* image;    // [kColours, height, width]
-  const float* target;   // [kColours, height, width]
-  const float* weights;  // [height, width] of each pixel, and of the window centred on it; null for ones
-  float v_absolute;      // The loss's gradient by LossSums::absolute.
-  float v_similarity;    // The loss's gradient by LossSums::similarity.
-  float* v_image;        // out [kColours, height, width]
-
-  int64_t stride() const { return padded(width + kWindow); }
-  int64_t scratch_floats() const { return stride() * (4 + 3 * kWindow); }
-};
+inline int64_t loss_stride(const LossArgs& args) { return padded(args.width + kWindow); }
+inline int64_t loss_scratch_floats(const LossArgs& args) { return loss_stride(args) * (4 + 3 * kWindow); }
 
 struct LossSums {
   double absolute;

@@ -1,29 +1,11 @@
 // L1, squared error, SSIM and the gradient of their mix, in one pass down a band of rows.
-// SSIM is taken over the windows that lie wholly inside the image. The window whose top left pixel is (x, y) is
-// window (x, y), so pixel (x, y) is in the windows up to 10 above and to the left of it.
 #pragma once
 
+#include "core/similarity.h"
 #include "cpu/kernels.h"
 #include "cpu/simd.h"
 
 namespace nht::NHT_TARGET {
-
-constexpr int kWindow = cpu::kWindow;
-constexpr int kHalo = kWindow - 1;
-constexpr float kSsimC1 = 0.01f * 0.01f, kSsimC2 = 0.03f * 0.03f;
-
-// A normalised Gaussian of standard deviation 1.5.
-constexpr float kTaps[kWindow] = {0.00102838008f, 0.00759875814f, 0.0360007721f, 0.109360690f,
-                                  0.213005538f,   0.266011725f,   0.213005538f,  0.109360690f,
-                                  0.0360007721f,  0.00759875814f, 0.00102838008f};
-
-template <class L, class Read>
-NHT_FN L blur(Read read) {
-  L sum = read(kHalo / 2) * kTaps[kHalo / 2];
-  NHT_UNROLL
-  for (int tap = 0; tap < kHalo / 2; ++tap) sum = sum + (read(tap) + read(kHalo - tap)) * kTaps[tap];
-  return sum;
-}
 
 template <class L>
 NHT_FN L blur_along(const float* row) {
@@ -41,13 +23,13 @@ struct Total {
 
 class LossBand {
  public:
-  LossBand(const cpu::LossArgs& args, int colour, float* scratch)
+  LossBand(const LossArgs& args, int colour, float* scratch)
       : args_(args),
         width_(args.width),
-        stride_(args.stride()),
+        stride_(cpu::loss_stride(args)),
         plane_(int64_t(colour) * args.width * args.height),
         rows_(scratch),
-        slopes_(scratch + 4 * args.stride()) {}
+        slopes_(scratch + 4 * cpu::loss_stride(args)) {}
 
   // Returns the summed similarity of the windows in row y. Keeps its gradients by their three moments that depend
   // on the image, at column x + kHalo, with zeros around them.
@@ -64,7 +46,7 @@ class LossBand {
       NHT_UNROLL
       for (int tap = 0; tap < kWindow; ++tap) {
         const L a = load<L>(image + tap * width_ + x), b = load<L>(target + tap * width_ + x);
-        const L tap_a = a * kTaps[tap], tap_b = b * kTaps[tap];
+        const L tap_a = a * window_tap(tap), tap_b = b * window_tap(tap);
         mean_a = mean_a + tap_a;
         mean_b = mean_b + tap_b;
         squares = squares + (tap_a * a + tap_b * b);
@@ -79,18 +61,11 @@ class LossBand {
     Total total;
     for_lanes(width_ - kHalo, [&](auto zero, int64_t x) {
       using L = decltype(zero);
-      const L a = blur_along<L>(rows_ + x), b = blur_along<L>(rows_ + stride_ + x);
-      const L light = 2.0f * a * b + kSsimC1, light_norm = a * a + b * b + kSsimC1;
-      const L contrast = 2.0f * (blur_along<L>(rows_ + 3 * stride_ + x) - a * b) + kSsimC2;
-      const L contrast_norm = blur_along<L>(rows_ + 2 * stride_ + x) - (a * a + b * b) + kSsimC2;
-      const L inverse = 1.0f / (light_norm * contrast_norm);
-      const L weight = weight_at<L>(x + kHalo / 2, y + kHalo / 2);
-      const L ratio = light * contrast * inverse;
-      total.add(ratio * weight);
-      const L factor = 2.0f * inverse * weight;
-      store(slopes + kHalo + x, factor * (b * (contrast - light) - a * ratio * (contrast_norm - light_norm)));
-      store(slopes + stride_ + kHalo + x, -factor * ratio * light_norm);  // Twice that by the mean of the squares.
-      store(slopes + 2 * stride_ + kHalo + x, factor * light);
+      const auto mean = [&](int moment) { return blur_along<L>(rows_ + moment * stride_ + x); };
+      const auto similarity =
+          Similarity<L>::of(mean(0), mean(1), mean(2), mean(3), weight_at<L>(x + kHalo / 2, y + kHalo / 2));
+      total.add(similarity.value);
+      for (int k = 0; k < 3; ++k) store(slopes + k * stride_ + kHalo + x, similarity.slopes[k]);
     });
     return total.value();
   }
@@ -108,13 +83,11 @@ class LossBand {
     for_lanes(width_, [&](auto zero, int64_t x) {
       using L = decltype(zero);
       const L a = load<L>(args_.image + row + x), b = load<L>(args_.target + row + x);
-      const L weight = weight_at<L>(x, y);
-      const L signed_weight = select(a > b, weight, select(a < b, -weight, zero));
-      absolute.add(signed_weight * (a - b));
-      squared.add(weight * (a - b) * (a - b));
-      const L by_similarity = blur_along<L>(rows_ + x) + a * blur_along<L>(rows_ + stride_ + x) +
-                              b * blur_along<L>(rows_ + 2 * stride_ + x);
-      store(args_.v_image + row + x, signed_weight * args_.v_absolute + by_similarity * args_.v_similarity);
+      const auto slope = [&](int k) { return blur_along<L>(rows_ + k * stride_ + x); };
+      const auto error = PixelError<L>::of(a, b, weight_at<L>(x, y), {slope(0), slope(1), slope(2)}, args_.factors);
+      absolute.add(error.absolute);
+      squared.add(error.squared);
+      store(args_.v_image + row + x, error.gradient);
     });
     sums.absolute += absolute.value();
     sums.squared += squared.value();
@@ -128,13 +101,13 @@ class LossBand {
     return args_.weights ? load<L>(args_.weights + y * width_ + x) : L(1.0f);
   }
 
-  const cpu::LossArgs args_;
+  const LossArgs args_;
   const int64_t width_, stride_, plane_;
   float* const rows_;    // [4, stride] blurred down the columns
   float* const slopes_;  // [kWindow, 3, stride] ring of the latest window rows
 };
 
-inline cpu::LossSums photometric(const cpu::LossArgs& args, int colour, int begin, int end, float* scratch) {
+inline cpu::LossSums photometric(const LossArgs& args, int colour, int begin, int end, float* scratch) {
   LossBand band(args, colour, scratch);
   cpu::LossSums sums{};
   for (int y = begin - kHalo; y < begin; ++y) band.window_row(y);

@@ -6,7 +6,6 @@
 
 #include "core/lane.h"
 
-#define NHT_UNROLL
 #define NHT_INLINE
 
 namespace nht::NHT_TARGET {

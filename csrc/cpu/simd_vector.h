@@ -11,7 +11,6 @@
 
 #include "core/lane.h"
 
-#define NHT_UNROLL _Pragma("GCC unroll 16")
 #define NHT_INLINE __attribute__((always_inline))  // For lambdas.
 
 namespace nht::NHT_TARGET {

@@ -20,10 +20,18 @@ def demo(output_dir: Path = Path("outputs/demo"), steps: int = 1500) -> None:
     run_demo(output_dir, steps)
 
 
+def doctor() -> None:
+    """Report what is installed, and compare each usable back end with the reference."""
+    from nht_nerfstudio.cli.doctor import run_doctor
+
+    if not run_doctor():
+        raise SystemExit(1)
+
+
 def main(arguments: list[str] | None = None) -> None:
     with exit_on_input_error():
         tyro.extras.subcommand_cli_from_dict(
-            {"demo": demo, **sharing.COMMANDS, **semantics.COMMANDS, **image.COMMANDS},
+            {"demo": demo, "doctor": doctor, **sharing.COMMANDS, **semantics.COMMANDS, **image.COMMANDS},
             prog="nht",
             description="Neural Harmonic Textures. Train with `ns-train nht`.",
             args=arguments,

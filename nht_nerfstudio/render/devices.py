@@ -3,13 +3,19 @@
 import torch
 
 from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.render.native import cuda_build
 
 
 def cuda_obstacle() -> str | None:
     """Why the rasteriser cannot run on CUDA here, or None if it can. This does not start CUDA."""
     if torch.cuda.device_count() == 0:
         return "torch sees no CUDA device"
-    return "this build of nht-nerfstudio has no CUDA kernels"
+    if not cuda_build():
+        return (
+            "this build of nht-nerfstudio has no CUDA kernels; to use the card, put nvcc on PATH and install it again"
+            " with `pip install --force-reinstall --no-deps --no-cache-dir`, as docs/cuda.md describes"
+        )
+    return None
 
 
 def best_device() -> torch.device:
@@ -23,4 +29,6 @@ def usable_device(wanted: str | torch.device) -> torch.device:
     device = torch.device(wanted)
     if device.type == "cuda" and (obstacle := cuda_obstacle()):
         raise InputError(f"The device cannot be {wanted}: {obstacle}. Choose cpu.")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise InputError(f"The device cannot be {wanted}: torch sees {torch.cuda.device_count()}. Choose a lower one.")
     return device

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass
 
 import torch
@@ -46,6 +47,14 @@ class Lens:
     @property
     def arrays(self) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
         return self.directions, self.origins, self.cones, self.children
+
+    def to(self, device: torch.device) -> Lens:
+        moved = copy(self)
+        moved.directions, moved.cones, moved.children = (
+            tensor.to(device) for tensor in (self.directions, self.cones, self.children)
+        )
+        moved.origins, moved._subgrids = None if self.origins is None else self.origins.to(device), {}
+        return moved
 
     def subgrid(self, stride: int, top: int, left: int) -> Lens:
         """The lens of pixels [top::stride, left::stride]. Those of the latest stride are kept."""

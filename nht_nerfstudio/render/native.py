@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.render.cuda import CudaEngine
 from nht_nerfstudio.render.primitives import GAUSSIAN, KINDS, Kind
 
 # Every ns-* command imports this module, so a broken build may only fail once it is used.
@@ -21,8 +23,11 @@ else:
     _import_failure = None
 
 MAX_IMAGE_SIDE = 16384  # As in csrc/core/args.h.
+MAX_PRIMITIVES = 50_000_000
+MAX_PAIRS = 1 << 28  # Of a primitive and a tile that it may touch, in one frame. A pair takes 16 to 40 bytes.
 
 _level: ContextVar[str | None] = ContextVar("level", default=None)
+_cuda_module: ContextVar[Any] = ContextVar("cuda_module", default=None)
 _threads_from_torch: list[int] = []
 
 
@@ -36,14 +41,28 @@ def simd_levels() -> list[str]:
     return _native.simd_levels()
 
 
+def cuda_build() -> str:
+    """The compiler and the architectures of the CUDA kernels. Empty if this build has none."""
+    return "" if _import_failure else _native.cuda_build
+
+
+def use_level(level: str) -> AbstractContextManager[None]:
+    """Runs the kernels of another SIMD level than the fastest, for checks and benchmarks."""
+    return _setting(_level, level)
+
+
+def use_cuda_module(module: Any) -> AbstractContextManager[None]:
+    """Sends tensors of any device down the CUDA path, to that module's kernels. The emulator comes in this way."""
+    return _setting(_cuda_module, module)
+
+
 @contextmanager
-def use_level(level: str) -> Iterator[None]:
-    """Runs the kernels of another SIMD level than the fastest, for tests and benchmarks."""
-    token = _level.set(level)
+def _setting(variable: ContextVar[Any], value: object) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _level.reset(token)
+        variable.reset(token)
 
 
 @contextmanager
@@ -73,9 +92,15 @@ def cpu_engine(kind: Kind = GAUSSIAN) -> _native.Cpu:
     return _native.Cpu(level, thread_count(), list(KINDS).index(kind.name))
 
 
-def engine_for(tensor: Tensor, kind: Kind = GAUSSIAN) -> _native.Cpu:
+def runs_cuda_kernels(tensor: Tensor) -> bool:
+    return tensor.is_cuda or _cuda_module.get() is not None
+
+
+def engine_for(tensor: Tensor, kind: Kind = GAUSSIAN) -> _native.Cpu | CudaEngine:
     """The engine that runs where the tensor is."""
-    return cpu_engine(kind)
+    if not runs_cuda_kernels(tensor):
+        return cpu_engine(kind)
+    return CudaEngine(_cuda_module.get() or _native, tensor.device, list(KINDS).index(kind.name))
 
 
 def plain(tensor: Tensor) -> Tensor:

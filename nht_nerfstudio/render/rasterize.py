@@ -1,6 +1,7 @@
 """The differentiable rasteriser."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,6 +9,9 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.linalg import cross
 
+from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.render import native
+from nht_nerfstudio.render.cuda import CudaEngine, packed_features
 from nht_nerfstudio.render.lens import Lens, View
 from nht_nerfstudio.render.native import engine_for, plain, plain_all
 from nht_nerfstudio.render.primitives import (
@@ -63,9 +67,8 @@ class _Rasterize(torch.autograd.Function):
         engine.setup(tuple(parameters), camera, shading.min_weight, shapes, keys)
 
         first_pair_from_tile = empty(lens.tiles + 1, dtype=torch.int64)
-        primitive_from_pair = engine.bin(
-            lens.arrays, shapes, keys, features, first_pair_from_tile, lambda pairs: empty(pairs, dtype=torch.int32)
-        )
+        binned, allocate = (lens.arrays, shapes, keys, features), partial(_pair_list, lens)
+        primitive_from_pair = engine.bin(binned, native.MAX_PAIRS, first_pair_from_tile, allocate)
 
         size = lens.height, lens.width
         out = (
@@ -73,9 +76,13 @@ class _Rasterize(torch.autograd.Function):
             empty(size),
             empty(SURFACE_PLANES, *size) if surface else None,
         )
+        if isinstance(engine, CudaEngine):
+            features = packed_features(features, 1 if shading.encoding == "flat" else kind.vertices)
+            masks = torch.zeros_like(primitive_from_pair)
+        else:
+            masks = torch.empty_like(primitive_from_pair, dtype=torch.int64)
         kernel = KERNELS.index(shading.encoding)
         frame = lens.arrays, shapes, features, kernel, shading.min_weight, first_pair_from_tile, primitive_from_pair
-        masks = torch.empty_like(primitive_from_pair, dtype=torch.int64)
         engine.blend(frame, out, masks)
 
         ctx.save_for_backward(*out, *primitives)
@@ -96,6 +103,15 @@ class _Rasterize(torch.autograd.Function):
         engine.setup_backward(tuple(parameters), camera, feedback, v_parameters)
         v_pose = _pose_gradient(camera[0], *parameters[:2], *v_parameters[:2]) if ctx.needs_input_grad[4] else None
         return None, None, None, None, v_pose, *v_parameters, v_features
+
+
+def _pair_list(lens: Lens, pairs: int) -> Tensor:
+    if pairs > native.MAX_PAIRS:
+        raise InputError(
+            f"In a {lens.width}x{lens.height} frame the primitives overlap more than {native.MAX_PAIRS:,} tiles of "
+            "16x16 pixels between them, which is the limit. Use a smaller image, or fewer or smaller primitives."
+        )
+    return lens.children.new_empty(pairs)
 
 
 def _pose_gradient(pose: Tensor, means: Tensor, quats: Tensor, v_means: Tensor, v_quats: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from nht_nerfstudio.render.native import cpu_engine, plain
+from nht_nerfstudio.render.native import engine_for, plain_all
 
 _WINDOW, _SIGMA = 11, 1.5
 _C1, _C2 = 0.01**2, 0.03**2
@@ -30,7 +30,8 @@ def compare(image: Tensor, target: Tensor, mask: Tensor | None = None, ssim_weig
     With no such window it is 1.
     """
     image, target, weights, pixels, windows = _masked(image, target, mask)
-    return Comparison(*_NativeCompare.apply(image, target, weights, float(pixels), float(windows), ssim_weight))
+    counts = torch.stack([image.new_zeros(()) + count for count in (pixels, windows)])
+    return Comparison(*_NativeCompare.apply(image, target, weights, counts, ssim_weight))
 
 
 def compare_with_torch(
@@ -81,25 +82,19 @@ def _blur(images: Tensor, dim: int) -> Tensor:
 class _NativeCompare(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, image: Tensor, target: Tensor, weights: Tensor | None, pixels: float, windows: float, mix: float
+        ctx: Any, image: Tensor, target: Tensor, weights: Tensor | None, counts: Tensor, mix: float
     ) -> tuple[Tensor, ...]:
-        per_pixel, per_window = 1 / max(pixels, 1), 1 / max(windows, 1)
+        per_pixel, per_window = counts.clamp(min=1).reciprocal().unbind()
+        factors, sums = torch.stack([(1 - mix) * per_pixel, -mix * per_window]), image.new_empty(3, dtype=torch.float64)
         ctx.v_image = image.new_empty(image.shape)
-        absolute, squared, similarity = cpu_engine().photometric(
-            plain(image),
-            plain(target),
-            None if weights is None else plain(weights),
-            (1 - mix) * per_pixel,
-            -mix * per_window,
-            ctx.v_image,
-        )
-        ssim = similarity * per_window if windows else 1.0
-        values = (1 - mix) * absolute * per_pixel + mix * (1 - ssim), squared * per_pixel, ssim
-        loss, *scores = map(image.new_tensor, values)
+        engine_for(image).photometric((*plain_all((image, target, weights)), factors, sums, ctx.v_image))
+        absolute, squared, similarity = sums.float().unbind()
+        dissimilarity = (counts.unbind()[1] - similarity) * per_window
+        loss, *scores = (1 - mix) * absolute * per_pixel + mix * dissimilarity, squared * per_pixel, 1 - dissimilarity
         ctx.mark_non_differentiable(*scores)
         return loss, *scores
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, v_loss: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        return ctx.v_image * v_loss, None, None, None, None, None
+        return ctx.v_image * v_loss, None, None, None, None

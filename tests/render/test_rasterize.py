@@ -12,7 +12,7 @@ from nht_nerfstudio.render import reference
 from nht_nerfstudio.render.lens import Lens, View
 from nht_nerfstudio.render.primitives import ENCODINGS, KINDS, PAPER_SHADING, Primitives, Shading
 from nht_nerfstudio.render.rasterize import Usage
-from tests.backends import blend
+from tests.backends import blend, fetches_halves
 from tests.scenes import DISTORTION, make_view, random_pose, random_primitives, with_gradients
 
 pytestmark = pytest.mark.usefixtures("backend")
@@ -69,7 +69,8 @@ def gaussians(view):
 @pytest.mark.parametrize("encoding", [*ENCODINGS, "flat"])
 def test_encodings(view, kind, encoding, surface):
     cloud = random_primitives(view.camera_to_world, features=48 if encoding == "sh" else 12, kind=kind)
-    image, gradients = assert_matches_reference(cloud, view, Shading(encoding), surface)
+    tolerance = 5 if encoding == "sh" and fetches_halves() else 1  # Of the colours, which are worked out on the way.
+    image, gradients = assert_matches_reference(cloud, view, Shading(encoding), surface, tolerance)
     assert image.accumulation.mean() > 0.2
     assert all(gradient.abs().max() > 0.1 for gradient in gradients if gradient.numel())
 
@@ -145,6 +146,14 @@ def test_rays_end_in_a_deep_opaque_stack(view):
     image, gradients = assert_matches_reference(cloud, view)
     assert image.accumulation.min() > 0.98
     assert (gradients.features == 0).all(1).sum() > 20
+
+
+def test_a_ray_that_ends_alone_gives_nothing_to_what_lies_behind():
+    view = make_view(2, 1, focal=2, pose=torch.eye(4)[:3])
+    cloud = random_primitives(view.camera_to_world, count=4)
+    cloud.means[:] = view.lens.directions[:, 0, 0] * torch.arange(1.0, 5)[:, None]
+    cloud.scales[:3], cloud.scales[3], cloud.opacities[:] = -4, 1, torch.tensor([0.98, 0.6, 0.989, 0.9]).logit()
+    assert_matches_reference(cloud, view)
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "surfel"])

@@ -1,0 +1,162 @@
+// Blends the tiles, forward and backward, both front to back. tile.cuh says what a block and a thread own.
+#pragma once
+
+#include <cstring>
+
+#include "core/surface.h"
+#include "cuda/bin.cuh"
+#include "cuda/tile.cuh"
+
+namespace nht::cuda {
+
+template <class Primitive, class Encode, int kLatents>
+__global__ void __launch_bounds__(kThreads) blend_kernel(Frame frame, Blended<float> out, HitMask* masks) {
+  using Texture = cuda::Texture<Primitive, Encode>;
+  constexpr int kChannels = kLatents * Encode::kChannels;
+  __shared__ Batch<Primitive, kLatents> batch;
+  const bool first_pass = blockIdx.y == 0, has_surface = first_pass && out.surface;
+  const OwnPixel pixel(frame.rays);
+  float transmittance = pixel.first_transmittance(), accumulation = 0.0f, harmonics[kChannels] = {};
+  Surface<float> surface = {};
+
+  const int64_t end = frame.first_pair_from_tile[blockIdx.x + 1];
+  for (int64_t first = frame.first_pair_from_tile[blockIdx.x]; first < end; first += kBatch) {
+    // Also keeps the batch in place until every warp has finished with it.
+    if (__syncthreads_and(transmittance <= frame.min_weight)) break;
+    const int size = batch_size(first, end);
+    batch.stage(frame, first, size, nullptr);
+    __syncthreads();  // The batch is whole before any warp reads it.
+
+    for (int group = 0; group < size; group += kBlockPixels) {
+      if (__all_sync(kWholeWarp, transmittance <= frame.min_weight)) break;
+      // Each half of the warp tests the same 16 primitives against the cone of its own pixels.
+      const int tested = group + threadIdx.x % kBlockPixels;
+      const unsigned reached =
+          __ballot_sync(kWholeWarp, tested < size && may_hit_child<Primitive>(batch.slots[tested].shape, frame.tree,
+                                                                              blockIdx.x, threadIdx.x / kBlockPixels));
+      for (unsigned rest = (reached | reached >> kBlockPixels) & 0xFFFFu; rest; rest &= rest - 1) {
+        const int index = group + __ffs(rest) - 1;
+        const auto& slot = batch.slots[index];
+        typename Primitive::template Hit<float> hit;
+        Primitive::intersect(slot.shape, pixel.ray(), hit);
+        const float before = transmittance, weight = composite(hit.alpha, frame.min_weight, transmittance);
+        const bool changed = __any_sync(kWholeWarp, transmittance < before);
+        if (changed && first_pass && lane_index() == 0) atomicOr(masks + first + index, 1u << threadIdx.x / kWarp);
+        if (weight == 0.0f) continue;
+
+        accumulation += weight;
+        if (has_surface) add_surface<Primitive>(slot.shape, pixel.ray(), hit, weight, surface);
+        const auto at = Texture::place(hit);
+        NHT_UNROLL
+        for (int i = 0; i < kLatents; ++i) {
+          const Latent latent = slot.latents[i];
+          const auto encoded = Encode::of(frame.encoding, Texture{latent.at, 1}.interpolate(at, 0));
+          NHT_UNROLL
+          for (int c = 0; c < Encode::kChannels; ++c) harmonics[i * Encode::kChannels + c] += weight * encoded.value[c];
+        }
+      }
+    }
+  }
+
+  NHT_UNROLL
+  for (int i = 0; i < kChannels; ++i) {
+    const int channel = blockIdx.y * kChannels + i;
+    if (channel < frame.channels) pixel.write(out.harmonics, channel, harmonics[i]);
+  }
+  if (first_pass) pixel.write(out.accumulation, 0, accumulation);
+  if (!has_surface) return;
+  const float planes[] = {surface.distance, surface.normal.x, surface.normal.y, surface.normal.z, surface.square};
+  NHT_UNROLL
+  for (int plane = 0; plane < kSurfacePlanes; ++plane) pixel.write(out.surface, plane, planes[plane]);
+}
+
+// Each gradient is summed across the warp, and then added with one atomic.
+template <class Primitive, class Encode, int kLatents>
+__global__ void __launch_bounds__(kThreads, 2)
+    blend_backward_kernel(Frame frame, BlendBackwardArgs args, const HitMask* masks) {
+  using Texture = cuda::Texture<Primitive, Encode>;
+  constexpr int kVertices = Texture::kVertices, kGroup = 4, kFeedback = kFeedbackFloats<Primitive>;
+  static_assert(kLatents % kGroup == 0);
+  __shared__ Batch<Primitive, kLatents> batch;
+  const bool first_pass = blockIdx.y == 0, has_surface = first_pass && args.v_out.surface;
+  const int first_latent = blockIdx.y * kLatents;
+  const OwnPixel pixel(frame.rays);
+
+  float transmittance = pixel.first_transmittance(), behind = 0.0f;
+  const auto gradient = [&](bool wanted, const float* image, const float* v_image, int plane) {
+    if (!wanted) return 0.0f;
+    const float v = pixel.read(v_image, plane);
+    behind += v * pixel.read(image, plane);
+    return v;
+  };
+  float v_harmonics[kLatents][Encode::kChannels];
+  NHT_UNROLL
+  for (int i = 0; i < kLatents * Encode::kChannels; ++i) {
+    const int channel = first_latent * Encode::kChannels + i;
+    v_harmonics[i / Encode::kChannels][i % Encode::kChannels] =
+        gradient(channel < frame.channels, args.out.harmonics, args.v_out.harmonics, channel);
+  }
+  const float v_accumulation = gradient(first_pass, args.out.accumulation, args.v_out.accumulation, 0);
+  const auto v_plane = [&](int plane) { return gradient(has_surface, args.out.surface, args.v_out.surface, plane); };
+  const Surface<float> v_surface{v_plane(0), {v_plane(1), v_plane(2), v_plane(3)}, v_plane(4)};
+  const float error = args.errors ? pixel.read(args.errors) : 0.0f;
+
+  const int64_t end = frame.first_pair_from_tile[blockIdx.x + 1];
+  for (int64_t first = frame.first_pair_from_tile[blockIdx.x]; first < end; first += kBatch) {
+    // Also keeps the batch in place until every warp has finished with it.
+    if (__syncthreads_and(transmittance <= frame.min_weight)) break;
+    const int size = batch_size(first, end);
+    batch.stage(frame, first, size, masks);
+    __syncthreads();  // The batch is whole before any warp reads it.
+
+    for (int group = 0; group < size; group += kWarp) {
+      const int tested = group + lane_index();
+      const bool changed = tested < size && batch.slots[tested].mask >> threadIdx.x / kWarp & 1;
+      for (unsigned rest = __ballot_sync(kWholeWarp, changed); rest; rest &= rest - 1) {
+        const auto& slot = batch.slots[group + __ffs(rest) - 1];
+        typename Primitive::template Hit<float> hit;
+        Primitive::intersect(slot.shape, pixel.ray(), hit);
+        const float weight = composite(hit.alpha, frame.min_weight, transmittance);
+
+        const auto at = Texture::place(hit);
+        Barycentric<float, kVertices> v_at = {};
+        float v_weight = v_accumulation;
+        float* const v_features = args.v_features + int64_t(slot.primitive) * kVertices * frame.latents;
+        NHT_UNROLL
+        for (int lead = 0; lead < kLatents; lead += kGroup) {
+          float v_group[kVertices * kGroup];
+          NHT_UNROLL
+          for (int i = 0; i < kGroup; ++i) {
+            const Latent latent = slot.latents[lead + i];
+            const Texture texture{latent.at, 1};
+            const auto encoded = Encode::of(frame.encoding, texture.interpolate(at, 0));
+            const float v_latent = encoded.backward(weight, v_harmonics[lead + i], v_weight);
+            texture.interpolate_backward(0, v_latent, v_at);
+            NHT_UNROLL
+            for (int vertex = 0; vertex < kVertices; ++vertex) v_group[vertex * kGroup + i] = v_latent * at.of[vertex];
+          }
+          for_warp_sums(v_group, [&](int i, float sum) {
+            const int latent = first_latent + lead + i % kGroup;
+            if (latent < frame.latents) atomicAdd(v_features + i / kGroup * frame.latents + latent, sum);
+          });
+        }
+
+        Feedback<Primitive, float> feedback = {};
+        if (first_pass) feedback.weight = weight, feedback.error = weight * error;
+        float v_distance = 0.0f;
+        if (has_surface) {
+          v_distance = add_surface_backward<Primitive>(slot.shape, pixel.ray(), hit, weight, v_surface, v_weight,
+                                                       feedback.v_shape);
+        }
+        const float v_log_alpha = composite_backward(hit.alpha, weight, v_weight, behind);
+        Primitive::intersect_backward(hit, v_log_alpha, Texture::place_backward(v_at), v_distance, feedback.v_shape);
+        float floats[kFeedback];
+        memcpy(floats, &feedback, sizeof floats);
+        float* const total = args.feedback + int64_t(slot.primitive) * kFeedback;
+        for_warp_sums(floats, [&](int i, float sum) { atomicAdd(total + i, sum); });
+      }
+    }
+  }
+}
+
+}  // namespace nht::cuda

@@ -1,0 +1,4 @@
+#include "core/gaussian.h"
+#include "cuda/kernels.cuh"
+
+nht::cuda::Kernels nht::cuda::gaussian_kernels() { return Launches<Gaussian>::table(); }

@@ -1,0 +1,83 @@
+// The launches for one kind of primitive, and the kernels in which a thread owns a primitive.
+#pragma once
+
+#include <type_traits>
+
+#include "core/update.h"
+#include "cuda/blend.cuh"
+
+namespace nht::cuda {
+
+template <class Primitive>
+__global__ void __launch_bounds__(kThreads) setup_kernel(SetupArgs args) {
+  const int64_t i = global_thread();
+  if (i < args.count) args.keys[i] = setup_primitive<Primitive>(args, viewpoint(args.camera, args.min_weight), i);
+}
+
+template <class Primitive>
+__global__ void __launch_bounds__(kThreads) setup_backward_kernel(SetupBackwardArgs args) {
+  const int64_t i = global_thread();
+  if (i < args.count) setup_primitive_backward<Primitive>(args, viewpoint(args.camera), i);
+}
+
+template <class Primitive>
+__global__ void __launch_bounds__(kThreads) update_geometry_kernel(UpdateArgs args) {
+  const int64_t i = global_thread();
+  if (i < args.count && !step_is_skipped(args)) update_geometry<Primitive>(args, i);
+}
+
+// Calls visit(encoding, latents per pass, blocks). The first two are types. A Gaussian with 48, 64 or 80 features
+// fills one pass exactly.
+template <class Visit>
+void with_blend_variant(const Frame& frame, Visit visit) {
+  const auto with = [&](auto encode, auto latents) {
+    constexpr int kLatents = decltype(latents)::value;
+    visit(encode, latents, dim3(frame.tree.tiles, (frame.latents + kLatents - 1) / kLatents));
+  };
+  if (frame.encoding == Encoding::kFlat) return with(Flat{}, std::integral_constant<int, 4>{});
+  if (frame.encoding != Encoding::kSinCos) return with(Single{}, std::integral_constant<int, 12>{});
+  if (frame.latents <= 12) return with(SinCos{}, std::integral_constant<int, 12>{});
+  if (frame.latents <= 16 || frame.latents > 20) return with(SinCos{}, std::integral_constant<int, 16>{});
+  return with(SinCos{}, std::integral_constant<int, 20>{});
+}
+
+template <class Primitive>
+struct Launches {
+  static void setup(Queue queue, const SetupArgs& args) {
+    launch(queue, "setup", setup_kernel<Primitive>, blocks_for(args.count), args);
+  }
+
+  static void setup_backward(Queue queue, const SetupBackwardArgs& args) {
+    launch(queue, "setup_backward", setup_backward_kernel<Primitive>, blocks_for(args.count), args);
+  }
+
+  static void list_tiles(Queue queue, const BinArgs& args, const ListArgs& list) {
+    launch(queue, "list_tiles", list_tiles_kernel<Primitive>, blocks_for(args.count * kFanOut), args, list);
+  }
+
+  static void blend(Queue queue, const Frame& frame, const Blended<float>& out, HitMask* masks) {
+    with_blend_variant(frame, [&](auto encode, auto latents, dim3 blocks) {
+      launch(queue, "blend", blend_kernel<Primitive, decltype(encode), decltype(latents)::value>, blocks, frame, out,
+             masks);
+    });
+  }
+
+  static void blend_backward(Queue queue, const Frame& frame, const BlendBackwardArgs& args, const HitMask* masks) {
+    clear(queue, args.feedback, args.count * kFeedbackFloats<Primitive>);
+    clear(queue, args.v_features, args.count * frame.vertices * frame.latents);
+    with_blend_variant(frame, [&](auto encode, auto latents, dim3 blocks) {
+      launch(queue, "blend_backward", blend_backward_kernel<Primitive, decltype(encode), decltype(latents)::value>,
+             blocks, frame, args, masks);
+    });
+  }
+
+  static void update_geometry(Queue queue, const UpdateArgs& args) {
+    launch(queue, "update_geometry", update_geometry_kernel<Primitive>, blocks_for(args.count), args);
+  }
+
+  static Kernels table() {
+    return {kLayout<Primitive>, setup, setup_backward, list_tiles, blend, blend_backward, update_geometry};
+  }
+};
+
+}  // namespace nht::cuda
