@@ -1,12 +1,58 @@
-from nht_nerfstudio.render import native
+"""Every back end that can run here: the SIMD levels, the emulated CUDA kernels, and a real card if there is one."""
 
-NAMES = native.simd_levels()
-use = native.use_level
+from contextlib import contextmanager
+
+import pytest
+import torch
+
+from nht_nerfstudio.render import native
+from nht_nerfstudio.render.lens import View
+from nht_nerfstudio.render.primitives import Blended, Primitives
+from nht_nerfstudio.render.rasterize import rasterize
+from tests import emulator
+
+EMULATED, CARD = "cuda-emulated", "cuda"
+NAMES = [*native.simd_levels(), EMULATED, *[CARD] * torch.cuda.is_available()]
+_current = [NAMES[0]]
+
+needs_card = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+
+
+@contextmanager
+def use(name, module=None):
+    _current.append(name)
+    try:
+        if name == CARD:
+            yield
+        elif name == EMULATED:
+            with native.use_cuda_module(module or emulator.load(emulator.build())):
+                yield
+        else:
+            with native.use_level(name):
+                yield
+    finally:
+        _current.pop()
 
 
 def device():
-    return "cpu"
+    """Where the tensors of the back end in use belong."""
+    return torch.device("cuda" if _current[-1] == CARD else "cpu")
 
 
-def placed(x):
-    return x
+def fetches_halves():
+    return _current[-1] in (EMULATED, CARD)
+
+
+def placed(value):
+    """Primitives or a view, on that device."""
+    if isinstance(value, Primitives):
+        return Primitives(*(tensor.to(device()) for tensor in value))
+    return View(value.lens.to(device()), value.camera_to_world.to(device()))
+
+
+def blend(primitives, view, *args, usage=None, **options):
+    """`rasterize` on the back end in use, from and to the CPU."""
+    if usage is not None:
+        usage.pixel_errors = usage.pixel_errors.to(device())
+    image = rasterize(placed(primitives), placed(view), *args, usage=usage, **options)
+    return Blended(*(None if planes is None else planes.cpu() for planes in image))

@@ -1,0 +1,85 @@
+"""Proves the emulator: it enforces its rules, and the faults that it is there to find are found."""
+
+import os
+import platform
+import subprocess
+import sys
+
+import pytest
+import torch
+
+from tests import emulator
+
+CASES = "unwritten shared", "two barriers", "skipped barrier", "foreign lane", "arrival order", "warp sums"
+BLEND = "cuda/gaussian.cu", "cuda/blend.cuh"
+NO_BARRIER = (*BLEND, "__syncthreads();  // The batch is whole", "// The batch is whole")
+SHIFTED_INDEX = ("cuda/gaussian.cu", "cuda/tile.cuh", "= stored[latent];", "= stored[(latent + 1) % frame.latents];")
+PLAIN_ATOMIC = (*BLEND, "atomicAdd(total + i, sum);", "total[i] += sum;")
+
+
+def run_rules(case):
+    out, sources = torch.zeros(3, 256), tuple(str(emulator.HERE / f"rules.{kind}") for kind in ("cpp", "cu"))
+    emulator.load(emulator.build(sources, "bind_rules")).run(CASES.index(case), out)
+    return out
+
+
+def test_each_block_starts_with_shared_memory_as_nan():
+    assert run_rules("unwritten shared").isnan().all()
+
+
+@pytest.mark.parametrize(
+    ("case", "message"),
+    [
+        ("two barriers", "divergent barrier: other threads wait elsewhere at .*rules.cu"),
+        ("skipped barrier", "divergent barrier: some threads never come at .*rules.cu"),
+        ("foreign lane", "outside its mask"),
+    ],
+)
+def test_a_broken_rule_fails_the_launch_and_not_the_next(case, message):
+    with pytest.raises(RuntimeError, match=f"CUDA error in rules: .*{message}"):
+        run_rules(case)
+    assert torch.equal(run_rules("warp sums")[0, :20], torch.tensor([*range(19), 0.0]) * 3 * sum(range(256)))
+
+
+def test_threads_run_in_several_orders():
+    orders = run_rules("arrival order")
+    assert len(orders.unique(dim=0)) == 3 and torch.equal(orders.sort().values, torch.arange(256.0).expand(3, -1))
+
+
+CHECK = """
+import sys, torch
+from nht_nerfstudio.render import native, selfcheck
+from nht_nerfstudio.training.checks import check_loss, check_update
+from tests import emulator
+selfcheck.SIZE, cpu = (16, 8, 70), torch.device("cpu")
+with native.use_cuda_module(emulator.load(sys.argv[1])):
+    print("running", flush=True)
+    assert selfcheck.check_rasteriser(cpu, features=16).passed and check_loss(cpu).passed and check_update(cpu).passed
+"""
+
+
+def check(module, *launcher):
+    """In a process of its own, since a broken kernel may write anywhere."""
+    settings = {"TSAN_OPTIONS": "halt_on_error=1 ignore_noninstrumented_modules=1", "OMP_NUM_THREADS": "1"}
+    command, options = [*launcher, sys.executable, "-c", CHECK, module], {"capture_output": True, "timeout": 400}
+    result = subprocess.run(command, cwd=emulator.CSRC.parent, env=os.environ | settings, text=True, **options)
+    assert result.stdout == "running\n", result.stderr
+    return result
+
+
+@pytest.mark.parametrize("mutation", [None, NO_BARRIER, SHIFTED_INDEX], ids=["intact", "no-barrier", "shifted-index"])
+def test_fibres_catch(mutation):
+    result = check(emulator.build(mutation=mutation))
+    assert (result.returncode == 0) == (mutation is None), result.stderr
+
+
+@pytest.mark.parametrize("mutation", [None, PLAIN_ATOMIC], ids=["intact", "plain-atomic"])
+def test_real_threads_under_thread_sanitizer_catch(mutation):
+    library = subprocess.check_output([emulator.COMPILER, "-print-file-name=libtsan.so"], text=True).strip()
+    # The sanitizer needs its own layout of memory, which the kernel's random one can clash with.
+    launcher = "setarch", platform.machine(), "-R", "env", f"LD_PRELOAD={library}"
+    result = check(emulator.build(threads=True, mutation=mutation), *launcher)
+    if mutation is None:
+        assert result.returncode == 0, result.stderr
+    else:
+        assert "ThreadSanitizer: data race" in result.stderr and "blend.cuh" in result.stderr, result.stderr
