@@ -1,0 +1,54 @@
+"""features.json: what made the maps in its folder. docs/features.md describes it."""
+
+import json
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+
+from nht_nerfstudio.data.files import read_text
+from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.formats.atomic import whole_file
+
+RECORD_FILE = "features.json"
+LSEG_TEXT_MODEL = "ViT-B-32-quickgelu/openai"
+LSEG_CHANNELS = 512
+_VERSION = 1
+
+
+@dataclass(frozen=True)
+class MapRecord:
+    """A record that a user writes may leave out any field."""
+
+    text_model: str = ""
+    axes: str = ""
+    """CHW or HWC."""
+    encoder: str = ""
+    size: int = 0
+    weights: str = ""
+    """A digest of the encoder's weights."""
+
+
+def read_record(folder: Path) -> MapRecord | None:
+    path = folder / RECORD_FILE
+    if not path.exists():
+        return None
+    example = f'{{"version": {_VERSION}, "axes": "HWC", "text_model": "{LSEG_TEXT_MODEL}"}}'
+    remedy = f"Correct it to the form {example}, or make the maps again in an empty folder."
+    try:
+        values = json.loads(read_text(path))
+    except (json.JSONDecodeError, RecursionError):
+        raise InputError(f"{path} is not valid JSON. {remedy}") from None
+    version = values.pop("version", None) if isinstance(values, dict) else None
+    if type(version) is not int or version < 1:
+        raise InputError(f'{path} has no "version" number. {remedy}')
+    if version > _VERSION:
+        raise InputError(f"{path} is of version {version}, and this reads up to {_VERSION}. Upgrade nht-nerfstudio.")
+    types = {field.name: field.type for field in fields(MapRecord)}
+    for key, value in values.items():
+        if type(value) is not types.get(key) or (key == "axes" and value not in ("", "CHW", "HWC")):
+            raise InputError(f"{path} cannot have {key!r:.40} set to {value!r:.40}. {remedy}")
+    return MapRecord(**values)
+
+
+def write_record(folder: Path, record: MapRecord) -> None:
+    with whole_file(folder / RECORD_FILE) as file:
+        file.write(json.dumps({"version": _VERSION, **asdict(record)}, indent=2).encode() + b"\n")

@@ -1,0 +1,194 @@
+"""Where the tensors lie in .npy and torch.save files, found without reading them and without running any of the file.
+
+torch.load(weights_only=True) would not do: it refuses a checkpoint that has other objects beside its tensors, and it
+reads a whole tensor or maps it, where training wants a few rows.
+"""
+
+import math
+import os
+import pickle
+import struct
+import zipfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from io import BufferedReader
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nht_nerfstudio.data.files import reading
+from nht_nerfstudio.errors import InputError
+
+_STORAGES = {
+    "HalfStorage": torch.float16,
+    "BFloat16Storage": torch.bfloat16,
+    "FloatStorage": torch.float32,
+    "DoubleStorage": torch.float64,
+    "LongStorage": torch.int64,
+    "IntStorage": torch.int32,
+    "ShortStorage": torch.int16,
+    "CharStorage": torch.int8,
+    "ByteStorage": torch.uint8,
+    "BoolStorage": torch.bool,
+}
+_NUMPY_FLOATS = {"<f2": torch.float16, "<f4": torch.float32, "<f8": torch.float64}
+_ZIP_ENTRY = struct.Struct("<4s22xHH")  # A local header: its mark, and the lengths of the name and the extra field.
+_ZIP_MARK = b"PK\x03\x04"
+_SMALL_SPAN = 1 << 16  # Bytes. For longer spans, the system's own reading ahead does as well.
+
+
+class FileFault(ValueError):
+    """What is wrong with a file. The caller adds its name and the remedy."""
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A tensor on disk. It holds no file open."""
+
+    path: Path
+    start: int
+    """In bytes."""
+    dtype: torch.dtype
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    """In elements."""
+
+    @property
+    def extent(self) -> int:
+        """The number of elements from the first to the last."""
+        return 0 if 0 in self.shape else 1 + sum((n - 1) * s for n, s in zip(self.shape, self.strides, strict=True))
+
+    def read(self) -> Tensor:
+        return self.read_spans([0], self.extent).as_strided(self.shape, self.strides)
+
+    def read_spans(self, firsts: Sequence[int], length: int) -> Tensor:
+        """[len(firsts), length]: the elements from each of `firsts` on."""
+        size = length * self.dtype.itemsize
+        starts = [self.start + first * self.dtype.itemsize for first in firsts]
+        spans = torch.empty(len(starts), length, dtype=self.dtype)
+        buffer = spans.flatten().view(torch.uint8).numpy().data
+        scattered = len(starts) > 1 and size <= _SMALL_SPAN and hasattr(os, "posix_fadvise")
+        with reading(self.path), self.path.open("rb") as file:
+            count = (_read_scattered if scattered else _read_in_turn)(file, starts, size, buffer)
+        if count < len(buffer):
+            raise InputError(f"{self.path} has been cut short while in use. Restore it, and start again.")
+        return spans
+
+
+def _read_in_turn(file: BufferedReader, starts: list[int], size: int, buffer: memoryview) -> int:
+    count = 0
+    for start in starts:
+        file.seek(start)
+        count += file.readinto(buffer[count : count + size])
+    return count
+
+
+def _read_scattered(file: BufferedReader, starts: list[int], size: int, buffer: memoryview) -> int:
+    """Announcing all spans first lets the disk fetch them at once, and nothing around them."""
+    descriptor = file.fileno()
+    for start in starts:
+        os.posix_fadvise(descriptor, start, size, os.POSIX_FADV_WILLNEED)
+    data = b"".join([os.pread(descriptor, size, start) for start in starts])
+    buffer[: len(data)] = data
+    return len(data)
+
+
+def npy_contents(path: Path) -> Stored:
+    """The floating-point array of a .npy file."""
+    with reading(path), path.open("rb") as file:
+        try:
+            first_version = np.lib.format.read_magic(file) == (1, 0)
+            read_header = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
+            shape, fortran_order, dtype = read_header(file)
+        except Exception:  # The header is parsed as a Python literal, which can fail in many ways.
+            raise FileFault("it has no whole .npy header") from None
+        start, size = file.tell(), path.stat().st_size
+    if dtype.str not in _NUMPY_FLOATS:
+        raise FileFault(f"its values are {dtype}, not float16, float32 or float64")
+    strides = tuple(math.prod(shape[:axis] if fortran_order else shape[axis + 1 :]) for axis in range(len(shape)))
+    return _within(Stored(path, start, _NUMPY_FLOATS[dtype.str], shape, strides), size)
+
+
+def torch_contents(path: Path) -> object:
+    """What torch.save wrote, with a `Stored` for each tensor and an inert dict for each object of any other class."""
+    with reading(path), path.open("rb") as file:
+        if file.read(len(_ZIP_MARK)) != _ZIP_MARK:
+            raise FileFault("it was not written by torch.save of torch 1.6 or later")
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _Unpickler(path, file, archive).load()
+        except FileFault:
+            raise
+        except Exception:  # A damaged pickle can raise nearly any type.
+            raise FileFault("it is cut short or damaged") from None
+
+
+def _within(tensor: Stored, end: int) -> Stored:
+    if not all(type(n) is int and n >= 0 for n in (tensor.start, *tensor.shape, *tensor.strides)):
+        raise FileFault("its header is damaged")
+    if tensor.start + tensor.extent * tensor.dtype.itemsize > end:
+        raise FileFault("it is cut short")
+    return tensor
+
+
+class _Inert(dict):
+    """Stands for every class and function that a pickle names. It keeps dict items, and drops all else."""
+
+    __slots__ = ()
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__()
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return id(self)
+
+    def __call__(self, *arguments: Any) -> "_Inert":
+        return _Inert()
+
+    def _drop(self, value: Any) -> None:
+        pass
+
+    __setstate__ = append = extend = add = _drop
+
+
+class _Unpickler(pickle.Unpickler):
+    """Imports nothing: all that the pickle can call is `_Inert` and the description of a tensor."""
+
+    def __init__(self, path: Path, file: BinaryIO, archive: zipfile.ZipFile) -> None:
+        self._path, self._file, self._archive = path, file, archive
+        names = archive.namelist()
+        self._root = names[0].partition("/")[0]
+        if f"{self._root}/byteorder" in names and archive.read(f"{self._root}/byteorder") != b"little":
+            raise FileFault("it is big-endian")
+        if f"{self._root}/constants.pkl" in names:
+            raise FileFault("it is a TorchScript program")
+        super().__init__(archive.open(f"{self._root}/data.pkl"))
+
+    def find_class(self, module: str, name: str) -> Any:
+        # A pickle can set attributes on what it is given, so each function is a new one.
+        if (module, name) == ("torch._utils", "_rebuild_tensor_v2"):
+            return lambda storage, first, shape, strides, *_: self._tensor(storage, first, shape, strides)
+        if (module, name) == ("torch._utils", "_rebuild_parameter"):
+            return lambda tensor, *_: tensor
+        return _STORAGES.get(name, _Inert) if module == "torch" else _Inert
+
+    def persistent_load(self, storage: Any) -> Any:
+        return storage
+
+    def _tensor(self, storage: Any, first: int, shape: Sequence[int], strides: Sequence[int]) -> Stored | _Inert:
+        _, dtype, key, *_ = storage
+        if not isinstance(dtype, torch.dtype):
+            return _Inert()
+        entry = self._archive.getinfo(f"{self._root}/data/{key}")
+        if entry.compress_type != zipfile.ZIP_STORED:
+            raise FileFault("it has been compressed since torch.save wrote it")
+        self._file.seek(entry.header_offset)
+        mark, *lengths = _ZIP_ENTRY.unpack(self._file.read(_ZIP_ENTRY.size))
+        if mark != _ZIP_MARK or first < 0:
+            raise FileFault("its header is damaged")
+        start = entry.header_offset + _ZIP_ENTRY.size + sum(lengths)
+        tensor = Stored(self._path, start + first * dtype.itemsize, dtype, tuple(shape), tuple(strides))
+        return _within(tensor, min(start + entry.file_size, self._path.stat().st_size))
