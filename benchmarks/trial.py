@@ -11,7 +11,7 @@ import torch
 from nht_nerfstudio.plugin.datamanager import NHTDataManager, NHTDataManagerConfig
 from nht_nerfstudio.plugin.dataparser import NHTDataParserConfig
 from nht_nerfstudio.plugin.lpips import Lpips
-from nht_nerfstudio.plugin.presets import PRESETS
+from nht_nerfstudio.plugin.presets import LITE
 from nht_nerfstudio.plugin.start import first_scene
 from nht_nerfstudio.render.native import threads_to_kernels
 from nht_nerfstudio.scene.scene import Scene
@@ -30,7 +30,7 @@ class Trained:
 
 
 def open_capture(data: Path) -> NHTDataManager:
-    parser = NHTDataParserConfig(max_image_size=PRESETS["nht-lite"].max_image_size)
+    parser = NHTDataParserConfig(max_image_size=LITE.max_image_size)
     return NHTDataManagerConfig(data=data, dataparser=parser).setup(test_mode="test")
 
 

@@ -19,6 +19,7 @@ from nht_nerfstudio.training.recipe import Recipe
 from nht_nerfstudio.training.schedule import Schedule
 
 VERSION = 1
+POSE_SETTINGS: dict[str, type] = {"mode": str, "trans_l2_penalty": float, "rot_l2_penalty": float}
 _NAME = re.compile(r"step-(\d{9})\.ckpt")
 
 
@@ -31,12 +32,15 @@ class Checkpoint(NamedTuple):
     seed: int
     state: dict[str, Tensor]
     """As `Fit.state` gives it."""
+    camera_optimizer: dict[str, Any]
+    """The POSE_SETTINGS of nerfstudio's."""
 
 
 def write_checkpoint(folder: Path, checkpoint: Checkpoint, only_latest: bool) -> Path:
     """Older checkpoints go only once the new one is whole."""
-    step, scene, schedule, units, seed, state = checkpoint
+    step, scene, schedule, units, seed, state, camera_optimizer = checkpoint
     training = {"recipe": asdict(schedule.recipe), "steps": schedule.steps, "seed": seed, **units._asdict()}
+    training["camera_optimizer"] = camera_optimizer
     contents = {"version": VERSION, "scene": record_from_scene(scene), "training": {**training, "state": state}}
     path = folder / f"step-{step:09d}.ckpt"
     # nerfstudio takes every file in the folder for a checkpoint, so the unfinished one lies outside.
@@ -91,7 +95,10 @@ def parse_checkpoint(contents: object, step: int, device: torch.device) -> Check
     units = Units(*(entry(training, name, float) for name in Units._fields))
     stored = entry(training, "state", dict)
     state = {name: entry(stored, name, Tensor) for name in stored}
-    return Checkpoint(step, scene, schedule, units, entry(training, "seed", int), state)
+    poses: dict[str, Any] = {
+        name: entry(entry(training, "camera_optimizer", dict), name, kind) for name, kind in POSE_SETTINGS.items()
+    }
+    return Checkpoint(step, scene, schedule, units, entry(training, "seed", int), state, poses)
 
 
 def _checkpoints(folder: Path) -> list[Path]:

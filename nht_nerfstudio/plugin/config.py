@@ -12,6 +12,7 @@ from nht_nerfstudio.errors import InputError, exit_on_input_error
 from nht_nerfstudio.formats.checkpoint import find_checkpoint, read_checkpoint
 from nht_nerfstudio.plugin.console import flag_given
 from nht_nerfstudio.plugin.pipeline import NHTPipelineConfig
+from nht_nerfstudio.plugin.processes import check_machine, writes_files
 from nht_nerfstudio.plugin.progress import ProgressWriter
 from nht_nerfstudio.plugin.trainer import NHTTrainer
 
@@ -37,7 +38,7 @@ class NHTTrainerConfig(TrainerConfig):
     max_num_iterations: int | None = 30_000
     """The length of the run in steps, resumed ones included. None lets the capture decide."""
     seconds_per_save: float = 45.0
-    """Save a checkpoint after this much training, or after 20 times as long as a save takes if that is more."""
+    """Save a checkpoint after this much training. On a GPU, after 20 times as long as a save takes if that is more."""
     steps_per_save: int = 0
     """Also save at every multiple of this step. 0 for never."""
     steps_per_eval_batch: int = 0
@@ -49,6 +50,7 @@ class NHTTrainerConfig(TrainerConfig):
     # The stock trainer's options that mean nothing here.
     optimizers: Suppress[dict[str, Any]] = field(default_factory=dict)
     gradient_accumulation_steps: Suppress[dict[str, int]] = field(default_factory=dict)
+    mixed_precision: Suppress[bool] = False
     use_grad_scaler: Suppress[bool] = False
     log_gradients: Suppress[bool] = False
     load_scheduler: Suppress[bool] = True
@@ -56,6 +58,18 @@ class NHTTrainerConfig(TrainerConfig):
 
     def print_to_terminal(self) -> None:
         """Some values are not known yet. The trainer prints a summary, and saves them all in config.yml."""
+
+    def save_config(self) -> None:
+        """ns-train calls this before it starts any other process, and the trainer again once all values are known."""
+        with exit_on_input_error():
+            check_machine(self.machine)
+            try:
+                if writes_files(self.machine):
+                    super().save_config()
+            except OSError as error:
+                raise InputError(
+                    f"{self.get_base_dir()} cannot be written: {error.strerror}. Give another --output-dir."
+                ) from None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Called when config.yml is read."""

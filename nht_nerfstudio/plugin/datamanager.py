@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from nerfstudio.cameras.cameras import Cameras
+from nerfstudio.cameras.rays import RayBundle
 from nerfstudio.configs.dataparser_configs import AnnotatedDataParserUnion
 from nerfstudio.data.datamanagers.base_datamanager import DataManager, VanillaDataManager
 from nerfstudio.data.datamanagers.full_images_datamanager import FullImageDatamanagerConfig
@@ -19,6 +21,10 @@ from nht_nerfstudio.plugin.console import say
 from nht_nerfstudio.plugin.dataparser import NHTDataParserConfig
 from nht_nerfstudio.plugin.dataset import NHTDataset
 from nht_nerfstudio.plugin.photos import Photos
+from nht_nerfstudio.training.schedule import generator_for, photo_at
+
+if TYPE_CHECKING:
+    from nht_nerfstudio.semantics.maps import FeatureMaps
 
 
 @dataclass
@@ -31,6 +37,8 @@ class NHTDataManagerConfig(FullImageDatamanagerConfig):
     """Memory for decoded photos, at 3 bytes a pixel. Those that do not fit are decoded again on each use."""
     cache_images: Literal["cpu", "gpu"] = "cpu"
     """Where that memory is. Without a GPU it is always the CPU's."""
+    feature_folder: Path | None = None
+    """Where the semantic head's maps are, if not in one of the usual places in the capture."""
 
     # The stock datamanager's options that mean nothing here.
     masks_on_gpu: Suppress[bool] = False
@@ -89,6 +97,7 @@ class NHTDataManager(VanillaDataManager):
         self.train_dataset = NHTDataset(self.train_dataparser_outputs, config.camera_res_scale_factor)
         self.eval_dataset = NHTDataset(self._parse(self.test_split), config.camera_res_scale_factor)
         self.eval_dataloader = self.fixed_indices_eval_dataloader = EvalImages(self.eval_dataset)
+        self.train_pixel_sampler = SimpleNamespace(num_rays_per_batch=1 << 15)  # ns-export sets this.
         DataManager.__init__(self)
 
     @cached_property
@@ -108,6 +117,16 @@ class NHTDataManager(VanillaDataManager):
         return photos
 
     @cached_property
+    def feature_maps(self) -> "FeatureMaps":
+        """Of the photos of both splits. Only their headers are read."""
+        from nht_nerfstudio.semantics.maps import find_maps
+
+        photos = [*self.train_dataset.image_filenames, *self.eval_dataset.image_filenames]
+        maps = find_maps(photos, self.config.data, self.config.feature_folder)
+        say(f"{maps.folders[0]} has maps of {maps.channels} channels for {len(maps)} of {len(set(photos))} photos.")
+        return maps
+
+    @cached_property
     def held_out(self) -> int:
         """How many of the evaluation photos are not trained on."""
         return len(set(self.eval_dataset.image_filenames) - set(self.train_dataset.image_filenames))
@@ -117,6 +136,17 @@ class NHTDataManager(VanillaDataManager):
 
     def setup_eval(self) -> None:
         """There is nothing to prepare."""
+
+    def next_train(self, step: int) -> tuple[RayBundle, dict[str, Any]]:
+        """Random rays of the training cameras in turn, for ns-export's point clouds. No photo is read."""
+        cameras, count = self.train_dataset.cameras, self.train_pixel_sampler.num_rays_per_batch
+        index, generator = photo_at(0, self.train_count, len(cameras)), generator_for(self.train_count)
+        self.train_count += 1
+        size = torch.cat([cameras.height[index], cameras.width[index]])
+        coords = torch.rand(min(count, int(size.prod())), 2, generator=generator) * size
+        if (mask := self.train_dataset.get_mask(index)) is not None and mask.any():
+            coords = coords[mask[tuple(coords.long().minimum(size - 1).T)]]
+        return cameras.generate_rays(index, coords=coords).to(self.device), {}
 
     def next_eval_image(self, step: int) -> tuple[Cameras, dict[str, Any]]:
         self.eval_count += 1

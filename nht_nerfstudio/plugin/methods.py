@@ -6,13 +6,13 @@ from nerfstudio.plugins.types import MethodSpecification
 from nht_nerfstudio.plugin.config import NHTTrainerConfig
 from nht_nerfstudio.plugin.model import NHTModelConfig
 from nht_nerfstudio.plugin.pipeline import NHTPipelineConfig
-from nht_nerfstudio.plugin.presets import PRESETS, preset_name
+from nht_nerfstudio.plugin.presets import preset_for
 from nht_nerfstudio.render.devices import best_device
 
 
 def _method(name: str, description: str) -> MethodSpecification:
     device_type = best_device().type
-    preset = PRESETS[preset_name(name, device_type)]
+    preset = preset_for(name, device_type)
     config = NHTTrainerConfig(
         method_name=name,
         max_num_iterations=preset.steps,
@@ -26,3 +26,6 @@ NHT = _method("nht", "Neural Harmonic Textures: nht-paper where CUDA works, nht-
 NHT_PAPER = _method("nht-paper", "Neural Harmonic Textures with the paper's recipe: 1M primitives, 30,000 steps.")
 NHT_BIG = _method("nht-big", "Neural Harmonic Textures at high quality: 64 features, 2M primitives.")
 NHT_LITE = _method("nht-lite", "Neural Harmonic Textures in minutes on a CPU.")
+NHT_2DGS = _method("nht-2dgs", "Neural Harmonic Textures on 2D Gaussian surfels, with true depth and normals.")
+NHT_TRIANGLES = _method("nht-triangles", "Neural Harmonic Textures on triangles.")
+NHT_LSEG = _method("nht-lseg", "Neural Harmonic Textures with a semantic head, trained on the maps of `nht features`.")

@@ -4,7 +4,9 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 import torch
+from nerfstudio.cameras.camera_optimizers import CameraOptimizerConfig
 from nerfstudio.cameras.cameras import Cameras
+from nerfstudio.cameras.rays import RayBundle
 from nerfstudio.data.scene_box import OrientedBox
 from nerfstudio.model_components import renderers
 from nerfstudio.models.base_model import Model, ModelConfig
@@ -15,8 +17,10 @@ from tyro.conf import Suppress
 from nht_nerfstudio.plugin.lpips import Lpips
 from nht_nerfstudio.plugin.viewer_controls import ViewerControls
 from nht_nerfstudio.render.cameras import view_from_camera
+from nht_nerfstudio.render.lens import View
+from nht_nerfstudio.scene.rays import draw_rays
 from nht_nerfstudio.scene.scene import Scene, subset
-from nht_nerfstudio.training.photometric import compare
+from nht_nerfstudio.training.photometric import colour_matched, compare
 from nht_nerfstudio.training.recipe import Recipe
 
 
@@ -27,6 +31,8 @@ class NHTModelConfig(ModelConfig, Recipe):
     _target: type = field(default_factory=lambda: NHTModel)
     max_primitives: int | None = Recipe.max_primitives  # type: ignore[assignment]
     """The most primitives that the scene grows to. None lets the capture decide."""
+    camera_optimizer: CameraOptimizerConfig = field(default_factory=CameraOptimizerConfig)
+    """Refines the training photos' poses, unless its mode is off."""
     lpips: bool = True
     """Whether scores include LPIPS. Its first use downloads VGG's weights, 528 MB."""
 
@@ -50,23 +56,55 @@ class NHTModel(Model):
         self.scene: Scene | None = None
         self.NHT = ViewerControls(self.config.latents)  # The viewer shows this name.
         self._lpips = Lpips()
+        if self.config.camera_optimizer.mode != "off":  # The viewer spends time on any that it finds.
+            self.camera_optimizer = self.config.camera_optimizer.setup(num_cameras=self.num_train_data, device="cpu")
+
+    @property
+    def pose_adjustment(self) -> Tensor | None:
+        """The camera optimiser's parameter, if it is on."""
+        return self.camera_optimizer.pose_adjustment if hasattr(self, "camera_optimizer") else None
+
+    def refined(self, view: View, photo: int) -> View:
+        """The view of that training photo as the camera optimiser corrects it."""
+        if self.pose_adjustment is None:
+            return view
+        pose, change = view.camera_to_world, self.camera_optimizer(slice(photo, photo + 1))[0]
+        return View(view.lens, torch.cat([change[:, :3] @ pose[:, :3], pose[:, 3:] + change[:, 3:]], dim=1))
+
+    def pose_penalty(self) -> Tensor | None:
+        losses: dict[str, Tensor] = {}
+        if self.pose_adjustment is not None:
+            self.camera_optimizer.get_loss_dict(losses)
+        return next(iter(losses.values()), None)
 
     def get_param_groups(self) -> dict[str, list[torch.nn.Parameter]]:
         """None: refinement replaces the parameters, so the run keeps its own optimisers."""
         return {}
 
-    def get_outputs(self, camera: Cameras) -> dict[str, Tensor]:
+    def get_outputs(self, camera: Cameras | RayBundle) -> dict[str, Tensor]:
+        if isinstance(camera, RayBundle):
+            return self.get_outputs_for_camera_ray_bundle(camera)
         return self.get_outputs_for_camera(camera)
 
+    def get_outputs_for_camera_ray_bundle(self, camera_ray_bundle: RayBundle) -> dict[str, Tensor]:
+        """For rays of any shape, from anywhere."""
+        rays = camera_ray_bundle.to(self.device)
+        angle = float(rays.pixel_area.float().median().sqrt())  # The exporters' made-up rays say 1.
+        origins, directions = rays.origins.reshape(-1, 3), rays.directions.reshape(-1, 3)
+        outputs = draw_rays(self._scene, origins, directions, angle if angle < 1 else 0.0)
+        return _for_nerfstudio({name: values.view(*rays.shape, -1) for name, values in outputs.items()})
+
+    @property
+    def _scene(self) -> Scene:
+        assert self.scene is not None, "The model has no scene until it trains or loads a checkpoint."
+        return self.scene
+
     def get_outputs_for_camera(self, camera: Cameras, obb_box: OrientedBox | None = None) -> dict[str, Tensor]:
-        """As `Scene.render`, but with the normals mapped to [0, 1], as nerfstudio's tools expect."""
-        scene = self.scene
-        assert scene is not None, "The model has no scene until it trains or loads a checkpoint."
+        scene = self._scene
         if obb_box is not None:
             scene = subset(scene, obb_box.within(scene.primitives.centres).reshape(-1))
-        outputs = self.NHT.draw(scene, view_from_camera(camera, self.device), renderers.BACKGROUND_COLOR_OVERRIDE)
-        outputs["normals"] = (outputs["normals"] / 2 + 0.5).clamp(0, 1)
-        return outputs
+        view = view_from_camera(camera, self.device)
+        return _for_nerfstudio(self.NHT.draw(scene, view, renderers.BACKGROUND_COLOR_OVERRIDE))
 
     def get_rgba_image(self, outputs: dict[str, Tensor], output_name: str = "rgb") -> Tensor:
         """With straight alpha. A learnt background is part of the picture, and stays in its colours."""
@@ -84,6 +122,8 @@ class NHTModel(Model):
         image, photo, mask = self._planes(outputs, batch)
         comparison, accumulation = compare(image, photo, mask), outputs["accumulation"]
         metrics = {"psnr": float(comparison.psnr), "ssim": float(comparison.ssim)}
+        if self.config.correct_exposure:
+            metrics["cc_psnr"] = float(compare(colour_matched(image, photo, mask), photo, mask).psnr)
         pair = (image, photo) if mask is None else (image * mask, photo * mask)
         if self.config.lpips and (lpips := self._lpips(*pair)) is not None:
             metrics["lpips"] = lpips
@@ -100,3 +140,8 @@ class NHTModel(Model):
         """The render and the photo as [3, H, W], and the mask as [H, W]."""
         mask = batch["mask"][..., 0].to(self.device) if "mask" in batch else None
         return outputs["rgb"].permute(2, 0, 1), batch["image"].to(self.device).permute(2, 0, 1), mask
+
+
+def _for_nerfstudio(outputs: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Its tools expect the normals in [0, 1]."""
+    return {**outputs, "normals": (outputs["normals"] / 2 + 0.5).clamp(0, 1)}

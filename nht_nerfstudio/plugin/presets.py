@@ -1,6 +1,7 @@
-"""The recipes of the presets, and how a run's open settings get their values."""
+"""The recipes of the methods, and the budget that a capture gets on a CPU."""
 
-from dataclasses import asdict, replace
+import math
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from nht_nerfstudio.plugin.dataparser import MAX_IMAGE_SIZE
@@ -8,55 +9,94 @@ from nht_nerfstudio.training.recipe import Recipe
 
 
 class Preset(NamedTuple):
+    name: str
     steps: int | None
-    """None lets the capture decide, as does a max_primitives of None."""
+    """None lets the capture decide, as do a max_primitives of None and empty pixel_strides."""
     settings: dict[str, Any]
     """A value for each field of Recipe."""
     max_image_size: int
 
+    def changed(self, name: str, **settings: Any) -> "Preset":
+        return self._replace(name=name, settings=self.settings | settings)
 
-def _preset(steps: int | None, max_image_size: int, **changes: Any) -> Preset:
-    return Preset(steps, asdict(replace(Recipe(), **changes)), max_image_size)
 
+PAPER = Preset("nht-paper", 30_000, asdict(Recipe()), MAX_IMAGE_SIZE)
+BIG = PAPER.changed("nht-big", num_features=64, max_primitives=2_000_000)
+LITE = PAPER._replace(steps=None, max_image_size=800).changed(
+    "nht-lite",
+    max_primitives=None,
+    pixel_strides=(),
+    min_weight=0.01,
+    decoder_width=64,
+    decoder_layers=2,
+    seed_colours=True,
+    initial_scale=0.5,
+    coverage_weight=0.02,
+    ssim_weight=0.2,
+    semantic_pixels=1024,
+    means_lr=8e-4,
+    decoder_lr=6e-3,
+    features_lr=7e-2,
+    scales_lr=1.5e-2,
+    quats_lr=4e-3,
+    sparse_updates=True,
+    refinement="error",
+    refine_start=0.04,
+    refine_stop=0.75,
+    refine_every=0.05,
+    growth=1.0,
+    full_at=0.5,
+    noise=0.0,
+)
 
-PRESETS = {
-    "nht-paper": _preset(30_000, MAX_IMAGE_SIZE),
-    "nht-big": _preset(30_000, MAX_IMAGE_SIZE, num_features=64, max_primitives=2_000_000),
-    "nht-lite": _preset(
-        None,
-        800,
-        max_primitives=None,
-        initial_scale=0.5,
-        pixel_strides=(4,),
-        min_weight=0.01,
-        decoder_width=64,
-        decoder_layers=2,
-        coverage_weight=0.02,
-        ssim_weight=0.2,
-        means_lr=6.4e-4,
-        decoder_lr=2.7e-3,
-        features_lr=4.5e-2,
-        scales_lr=1e-2,
-        quats_lr=2e-3,
-        sparse_updates=True,
-        refinement="error",
-        refine_start=0.04,
-        refine_stop=0.75,
-        refine_every=0.05,
-        growth=1.0,
-        full_at=0.5,
-        noise=0.0,
-    ),
+_ON_GPU, _ON_CPU = "its paper-scale recipe", "its CPU recipe"
+
+# The NHT paper gives no recipe for these two. They have NHT's, with the constants of 2DGS and of Triangle Splatting.
+_SURFELS = PAPER.changed(_ON_GPU, primitive="surfel", normal_weight=0.05)
+_TRIANGLES = PAPER.changed(
+    _ON_GPU,
+    primitive="triangle",
+    initial_opacity=0.28,
+    initial_scale=2.23,
+    ssim_weight=0.2,
+    opacity_weight=0.0055,
+    normal_weight=1e-4,
+    surface_start=5000 / 30_000,
+    means_lr=3.6e-4,  # Its 1.8e-3, at the extent of about 5 that COLMAP's scenes have.
+    scales_lr=8e-4,
+    opacities_lr=0.014,
+    refine_every=500 / 30_000,
+    growth=1.3,
+    noise=0.0,
+)
+_LITE_SURFELS = LITE.changed(_ON_CPU, primitive="surfel")
+_LITE_TRIANGLES = LITE.changed(_ON_CPU, primitive="triangle", initial_scale=2.0)
+_SEMANTIC = {"semantic_head": True, "num_features": 80}
+
+_ON_GPU_AND_CPU = {
+    "nht": (PAPER, LITE),
+    "nht-paper": (PAPER, PAPER),
+    "nht-big": (BIG, BIG),
+    "nht-lite": (LITE, LITE),
+    "nht-2dgs": (_SURFELS, _LITE_SURFELS),
+    "nht-triangles": (_TRIANGLES, _LITE_TRIANGLES),
+    "nht-lseg": (PAPER.changed(_ON_GPU, **_SEMANTIC), LITE.changed(_ON_CPU, **_SEMANTIC)),
 }
 
 
-def preset_name(method: str, device_type: str) -> str:
-    """The preset that a method stands for on a device."""
-    if method in PRESETS:
-        return method
-    return "nht-paper" if device_type == "cuda" else "nht-lite"
+def preset_for(method: str, device_type: str) -> Preset:
+    """A method name that the user made up gets the presets of nht."""
+    return _ON_GPU_AND_CPU.get(method, (PAPER, LITE))[device_type != "cuda"]
 
 
-def budget(photos: int) -> tuple[int, int]:
-    """Steps and primitives for a CPU run."""
-    return 6000, 30_000
+class Budget(NamedTuple):
+    steps: int
+    primitives: int
+    stride: int
+
+
+def budget(photos: int, pixels: int) -> Budget:
+    """For so many photos of so many pixels each. Both counts grow as the root of what there is to learn."""
+    steps = min(max(5000 * math.sqrt(photos / 50), 4000), 30_000)
+    primitives = min(max(30_000 * math.sqrt(photos * pixels / 12e6), 10_000), 300_000)
+    return Budget(int(round(steps, -2)), int(round(primitives, -3)), max(1, round(math.sqrt(pixels / 16_000))))

@@ -5,13 +5,14 @@ from __future__ import annotations
 from dataclasses import asdict, fields
 from typing import TYPE_CHECKING, Any
 
+from nerfstudio.cameras.camera_optimizers import CameraOptimizerConfig
 from nerfstudio.configs.base_config import MachineConfig
 
 from nht_nerfstudio.errors import InputError
-from nht_nerfstudio.formats.checkpoint import Checkpoint
+from nht_nerfstudio.formats.checkpoint import POSE_SETTINGS, Checkpoint
 from nht_nerfstudio.plugin.console import flag_given, say
 from nht_nerfstudio.plugin.dataparser import NHTDataParserConfig
-from nht_nerfstudio.plugin.presets import PRESETS, Preset, budget, preset_name
+from nht_nerfstudio.plugin.presets import budget, preset_for
 from nht_nerfstudio.render.devices import best_device, cuda_obstacle
 from nht_nerfstudio.scene.appearance import Appearance, require
 
@@ -29,34 +30,40 @@ def settle_device(config: NHTTrainerConfig) -> None:
 
 def settle_recipe(config: NHTTrainerConfig, resumed: Checkpoint | None) -> None:
     """What the user left alone follows the resumed run, or else the preset for the device."""
-    offered = PRESETS[preset_name(config.method_name, best_device().type)]
-    name = preset_name(config.method_name, config.machine.device_type)
-    chosen = PRESETS[name]
+    model, dataparser, device = (
+        config.pipeline.model,
+        config.pipeline.datamanager.dataparser,
+        config.machine.device_type,
+    )
+    offered, chosen = preset_for(config.method_name, best_device().type), preset_for(config.method_name, device)
     if resumed is not None:
-        chosen = Preset(resumed.schedule.steps, asdict(resumed.schedule.recipe), chosen.max_image_size)
+        chosen = chosen._replace(steps=resumed.schedule.steps, settings=asdict(resumed.schedule.recipe))
         _follow(config.machine, "--machine.", "seed", MachineConfig.seed, resumed.seed)
-    elif name != config.method_name:
-        reason = "" if name == "nht-paper" else f" ({cuda_obstacle() or 'as asked'})"
-        say(f"{config.method_name} runs as {name} on {config.machine.device_type}{reason}.")
+        for setting in POSE_SETTINGS:
+            values = getattr(CameraOptimizerConfig, setting), resumed.camera_optimizer[setting]
+            _follow(model.camera_optimizer, "--pipeline.model.camera-optimizer.", setting, *values)
+    elif chosen.name != config.method_name:
+        reason = "" if device == "cuda" else f" ({cuda_obstacle() or 'as asked'})"
+        say(f"{config.method_name} runs as {chosen.name} on {device}{reason}.")
 
-    model, dataparser = config.pipeline.model, config.pipeline.datamanager.dataparser
     _follow(config, "--", "max_num_iterations", offered.steps, chosen.steps)
     for setting, value in chosen.settings.items():
         _follow(model, "--pipeline.model.", setting, offered.settings[setting], value)
     if isinstance(dataparser, NHTDataParserConfig) and dataparser.max_image_size is None:
         dataparser.max_image_size = chosen.max_image_size
-    for field in fields(Appearance) if resumed is not None else ():
-        value = chosen.settings[field.name]
-        require(model, field.name, getattr(model, field.name) == value, f"{value}, as in the run that is resumed")
+    for name in [*(field.name for field in fields(Appearance)), "semantic_head"] if resumed is not None else ():
+        value = chosen.settings[name]
+        require(model, name, getattr(model, name) == value, f"{value}, as in the run that is resumed")
 
 
-def settle_budget(config: NHTTrainerConfig, photos: int) -> int:
+def settle_budget(config: NHTTrainerConfig, photos: int, pixels: int) -> int:
     """Returns the number of steps."""
-    steps, primitives = budget(photos)
+    steps, primitives, stride = budget(photos, pixels)
     if config.max_num_iterations is None:
         config.max_num_iterations = steps
     if config.pipeline.model.max_primitives is None:
         config.pipeline.model.max_primitives = primitives
+    config.pipeline.model.pixel_strides = config.pipeline.model.pixel_strides or (stride,)
     if config.max_num_iterations < 1:
         raise InputError(f"--max-num-iterations is {config.max_num_iterations}. It must be at least 1.")
     return config.max_num_iterations

@@ -16,20 +16,34 @@ from nerfstudio.engine.trainer import Trainer
 from torch import Tensor
 
 from nht_nerfstudio.errors import InputError, exit_on_input_error
-from nht_nerfstudio.formats.checkpoint import Checkpoint, find_checkpoint, read_checkpoint, write_checkpoint
+from nht_nerfstudio.formats.checkpoint import (
+    POSE_SETTINGS,
+    Checkpoint,
+    find_checkpoint,
+    read_checkpoint,
+    write_checkpoint,
+)
+from nht_nerfstudio.plugin import processes
 from nht_nerfstudio.plugin.console import say
 from nht_nerfstudio.plugin.pipeline import NHTPipeline
 from nht_nerfstudio.plugin.progress import Stopwatch, duration
 from nht_nerfstudio.plugin.settle import settle_budget, settle_device, settle_recipe
 from nht_nerfstudio.plugin.start import first_scene
-from nht_nerfstudio.render.native import threads_to_kernels
+from nht_nerfstudio.render.native import runs_cuda_kernels, threads_to_kernels
+from nht_nerfstudio.semantics.start import with_first_head
+from nht_nerfstudio.training import ranks
+from nht_nerfstudio.training.checks import require_sound_kernels
 from nht_nerfstudio.training.fit import Fit
+from nht_nerfstudio.training.objective import Example
 from nht_nerfstudio.training.schedule import Schedule, photo_at
 
 if TYPE_CHECKING:
     from nht_nerfstudio.plugin.config import NHTTrainerConfig
+    from nht_nerfstudio.semantics.maps import FeatureMaps
 
 _TRAINING_PER_SAVING = 20
+_STEPS_PER_CHECK = 10
+_MAX_SKIPPED = 20
 
 
 class NHTTrainer(Trainer):
@@ -40,8 +54,9 @@ class NHTTrainer(Trainer):
     def __init__(self, config: NHTTrainerConfig, local_rank: int = 0, world_size: int = 1) -> None:
         with exit_on_input_error():
             settle_device(config)
-        super().__init__(config, local_rank, world_size)
+        super().__init__(config, processes.join(config.machine, local_rank), ranks.rank_count())
         self._resumed: tuple[Path, Checkpoint] | None = None
+        self._maps: FeatureMaps | None = None
         self._steps_taken = self._steps_saved = 0
         self._stopwatch = Stopwatch()
         self._signal: int | None = None
@@ -54,26 +69,37 @@ class NHTTrainer(Trainer):
             path = (config.load_dir and find_checkpoint(config.load_dir, config.load_step)) or config.load_checkpoint
             self._resumed = path and (path, read_checkpoint(path, torch.device(self.device)))
             settle_recipe(config, self._resumed and self._resumed[1])
-            super().setup(test_mode)
+            if ranks.rank() == 0:
+                super().setup(test_mode)
+            else:
+                self.pipeline = config.pipeline.setup(device=self.device, test_mode=test_mode)
+                self.setup_optimizers()
         config.load_step = None  # ns-eval would look for that step among this run's checkpoints.
         config.save_config()
 
     def setup_optimizers(self) -> Optimizers:
         """Starts the run, anew or from the checkpoint. It has optimisers of its own, so nerfstudio gets none."""
         config, datamanager = self.config, self.pipeline.datamanager
-        steps = settle_budget(config, len(datamanager.train_dataset))
+        steps = settle_budget(config, len(datamanager.train_dataset), datamanager.get_train_rays_per_batch())
         schedule, seed = Schedule(config.pipeline.model.recipe(), steps), config.machine.seed
         schedule.recipe.check()
+        if runs_cuda_kernels(self.pipeline.model.device_indicator_param):
+            require_sound_kernels(torch.device(self.device), schedule.recipe.appearance())
+        if schedule.recipe.semantic_head:
+            self._maps = datamanager.feature_maps
         photos = datamanager.photos
         if self._resumed is None:
             scene, units = first_scene(datamanager, schedule.recipe, seed)
-            self.fit = Fit(scene, schedule, units, seed, len(photos))
+            if self._maps is not None:
+                scene, units = with_first_head(scene, units, self._maps, datamanager.train_dataset.image_filenames)
+            self.fit = Fit(scene, schedule, units, seed, len(photos), self.pipeline.model.pose_adjustment)
         else:
             self._resume(*self._resumed, schedule)
             self._resumed = None
         self.pipeline.model.scene = self.fit.scene
+        processes_note = f" in {ranks.rank_count()} processes" * (ranks.rank_count() > 1)
         say(
-            f"Training on {len(photos)} photos, with {datamanager.held_out} held out: {steps:,} steps, "
+            f"Training{processes_note} on {len(photos)} photos, with {datamanager.held_out} held out: {steps:,} steps, "
             f"from {len(self.fit.scene):,} to at most {schedule.recipe.max_primitives:,} primitives."
         )
         return Optimizers({}, {})
@@ -86,13 +112,13 @@ class NHTTrainer(Trainer):
             raise InputError(
                 f"{path} has taken {checkpoint.step + 1} steps already. To go on, give a larger --max-num-iterations."
             )
-        self.fit = Fit(
-            checkpoint.scene,
-            schedule,
-            checkpoint.units,
-            self.config.machine.seed,
-            len(self.pipeline.datamanager.photos),
-        )
+        photos, poses = len(self.pipeline.datamanager.photos), self.pipeline.model.pose_adjustment
+        self.fit = Fit(checkpoint.scene, schedule, checkpoint.units, self.config.machine.seed, photos, poses)
+        head = checkpoint.scene.head
+        if self._maps is not None and head is not None and self._maps.channels != len(head.matrix):
+            raise InputError(
+                f"{path} has learnt {len(head.matrix)} channels, not {self._maps.channels}. Give its own maps."
+            )
         try:
             self.fit.restore(checkpoint.state)
         except InputError as error:
@@ -101,18 +127,25 @@ class NHTTrainer(Trainer):
         say(f"Resuming {path} at step {self._start_step:,}.")
 
     def train(self) -> None:
+        self.stop_training = False
         with exit_on_input_error(), threads_to_kernels(), self._stopping_on_signals():
-            super().train()
+            if ranks.rank() == 0:
+                super().train()
+            else:
+                while not self.stop_training:
+                    self.train_iteration(self._steps_taken)
+        processes.leave()
         if self._signal is not None:
             raise SystemExit(128 + self._signal)
 
     def train_iteration(self, step: int) -> tuple[Tensor, dict[str, Tensor], dict[str, Any]]:
-        began, fit, photos = time.monotonic(), self.fit, self.pipeline.datamanager.photos
+        began, fit, model = time.monotonic(), self.fit, self.pipeline.model
         if step == self._start_step:
             self._began, self._next_save = began, began + self.config.seconds_per_save
-        index, following = (photo_at(fit.seed, turn, len(photos)) for turn in (step, step + 1))
-        report = fit.step(step, photos.example(index, following))
-        self.pipeline.model.scene, self._steps_taken = fit.scene, step + 1
+        report = fit.step(step, self._example(step), penalty=model.pose_penalty())
+        model.scene, self._steps_taken = fit.scene, step + 1
+        if self._steps_taken % _STEPS_PER_CHECK == 0:
+            self._check_on_the_run()
         if self._steps_taken == fit.schedule.steps:  # The stock loop would add a whole run to a resumed one.
             self.stop_training = True
 
@@ -123,15 +156,41 @@ class NHTTrainer(Trainer):
         metrics = {"psnr": report.psnr, "primitives": len(fit.scene), "seconds_left": left}
         return torch.stack(list(report.losses.values())).sum(), report.losses, metrics
 
+    def _example(self, step: int) -> Example:
+        """The ranks take the photos in turn."""
+        datamanager, count = self.pipeline.datamanager, ranks.rank_count()
+        turns = step * count + ranks.rank(), (step + 1) * count + ranks.rank()
+        index, following = (photo_at(self.fit.seed, turn, len(datamanager.photos)) for turn in turns)
+        example = datamanager.photos.example(index, following)
+        features = None if self._maps is None else self._maps.get(datamanager.train_dataset.image_filenames[index])
+        return example._replace(view=self.pipeline.model.refined(example.view, index), features=features)
+
+    def _check_on_the_run(self) -> None:
+        """This waits for the device, so it does not come at every step."""
+        if self.fit.skipped >= _MAX_SKIPPED:
+            kept = f"The checkpoint in {self.checkpoint_dir} is from before that." if self._steps_saved else ""
+            raise InputError(
+                f"The loss or its gradient has not been finite for {int(self.fit.skipped)} steps in a row, so training "
+                f"stops at step {self._steps_taken:,}. Lower the learning rates, or check the poses. {kept}"
+            )
+        if ranks.rank_count() > 1:
+            received = torch.tensor(self._signal or 0, device=self.device)
+            ranks.max_over_ranks(received)
+            if received:
+                self._signal, self.stop_training = int(received), True
+
     def save_checkpoint(self, step: int) -> None:
         """Saves the last step that was taken. When the stock loop stops, `step` is one ahead of that."""
-        if self._steps_taken == self._steps_saved:
-            return
         began, fit = time.monotonic(), self.fit
-        checkpoint = Checkpoint(self._steps_taken - 1, fit.scene, fit.schedule, fit.units, fit.seed, fit.state())
+        if ranks.rank() or self._steps_taken == self._steps_saved or (not self.stop_training and fit.skipped):
+            return
+        poses = {name: getattr(self.config.pipeline.model.camera_optimizer, name) for name in POSE_SETTINGS}
+        checkpoint = Checkpoint(self._steps_taken - 1, fit.scene, fit.schedule, fit.units, fit.seed, fit.state(), poses)
         write_checkpoint(self.checkpoint_dir, checkpoint, self.config.save_only_latest_checkpoint)
         self._steps_saved, ended = self._steps_taken, time.monotonic()
-        self._next_save = ended + max(self.config.seconds_per_save, _TRAINING_PER_SAVING * (ended - began))
+        # A GPU trains so much faster than it saves that it may have to save less often.
+        pause = 0 if self.device == "cpu" else _TRAINING_PER_SAVING * (ended - began)
+        self._next_save = ended + max(self.config.seconds_per_save, pause)
 
     def _after_train(self) -> None:
         if self._signal is not None and self._steps_taken < self.fit.schedule.steps:
@@ -142,11 +201,13 @@ class NHTTrainer(Trainer):
         if self._steps_taken > self._start_step:
             seconds = self._ended - self._began
             say(f"\nTrained {self._steps_taken - self._start_step:,} steps in {duration(seconds)} ({seconds:.1f} s).")
+        if self.fit.all_skipped:
+            say(f"{int(self.fit.all_skipped)} steps were skipped because their loss or gradient was not finite.")
         super()._after_train()
 
     def _train_complete_viewer(self) -> None:
-        """Keeps the viewer up until a signal comes."""
-        if self.viewer_state is not None and self._signal is None:
+        """Keeps the viewer up until a signal comes, unless other processes are waiting for this one."""
+        if self.viewer_state is not None and self._signal is None and ranks.rank_count() == 1:
             self.viewer_state.training_complete()
             say("The viewer stays open. Press Ctrl-C to quit.")
             while self._signal is None:
@@ -164,7 +225,11 @@ class NHTTrainer(Trainer):
                 signal.signal(number, handler or signal.SIG_DFL)
 
         def stop(number: int, _: object) -> None:
-            self._signal, self.stop_training = number, True
+            self._signal = number
+            if ranks.rank_count() == 1:  # Several stop together, at their next check.
+                self.stop_training = True
+            else:
+                self.training_state = "training"
             restore()
 
         for number in before:

@@ -1,7 +1,7 @@
 """The CUDA back end. Sorting and scans are torch's, and the rest is csrc/cuda."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -27,7 +27,7 @@ class CudaEngine:
         method = getattr(self._kernels, name)
 
         def on_device(*arguments: Any) -> None:
-            with torch.cuda.device(self._card) if self._card else nullcontext():
+            with _selecting(self._card):
                 method(*arguments)
 
         return on_device
@@ -51,6 +51,10 @@ class CudaEngine:
     def photometric(self, arrays: tuple[Any, ...]) -> None:
         image = arrays[0]
         self.__getattr__("photometric")(arrays, image.new_empty(3, *image.shape))
+
+
+def _selecting(card: torch.device | None) -> AbstractContextManager[Any]:
+    return torch.cuda.device(card) if card else nullcontext()
 
 
 def read_count(count: Tensor) -> int:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -54,9 +55,10 @@ def check_network(run: Callable[..., Decoded], network: Network, device: torch.d
     given = network.initial_weights(generator), torch.randn(network.channels, _PIXELS, generator=generator)
     view = torch.randn(3, _PIXELS, generator=generator), torch.eye(4)[:3]
     directions = torch.randn(network.outputs + network.width, _PIXELS, generator=generator) * 1e-7  # As in training.
+    engines: list[tuple[Callable[..., Decoded], Any]] = [(run, device), (run_with_torch, torch.float64)]
     results = []
     with torch.enable_grad():
-        for engine, place in ((run, device), (run_with_torch, torch.float64)):
+        for engine, place in engines:
             leaves = [tensor.to(place, copy=True).requires_grad_() for tensor in given]
             seen = Directions(*(tensor.to(place) for tensor in view)) if network.sees_view else None
             out = torch.cat([planes for planes in engine(network, *leaves, seen, hidden) if planes is not None])

@@ -9,7 +9,7 @@ class Head(NamedTuple):
     matrix: Tensor
     """[K, width + 1], with the bias last."""
     moments: Tensor
-    """[width + 1, width + 1] the mean over the training pixels of h h^T, for h the hidden layer with a 1 appended.
+    """[width + 1, width + 1] a multiple of the mean over the training pixels of h h^T, for h the hidden layer and a 1.
     It gives the features' principal axes with no photo at hand."""
     text_model: str = ""
     """The text encoder that belongs to the features, as their maps name it. Empty if there is none."""

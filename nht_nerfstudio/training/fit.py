@@ -11,12 +11,14 @@ from nht_nerfstudio.render.primitives import TRIANGLE, Primitives
 from nht_nerfstudio.render.rasterize import Usage
 from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.training import mcmc, ranks, splitting, triangles
-from nht_nerfstudio.training.objective import Example, image_losses
+from nht_nerfstudio.training.objective import Example, Extras, image_losses
 from nht_nerfstudio.training.optimiser import PrimitiveAdam, Update
 from nht_nerfstudio.training.schedule import Schedule, generator_for, seed_for
+from nht_nerfstudio.training.semantic import sample_features
 from nht_nerfstudio.training.shared import SharedAdam
 
 _AVERAGE_DECAY = 0.95
+HEAD_RATE = 1.0
 SH_BANDS_SLOWER = 20  # Than the base colour learns, as in 3DGS.
 
 
@@ -27,6 +29,8 @@ class Units(NamedTuple):
     """The median distance of the cameras from their focus. The authors' normalisation makes it 1."""
     extent: float
     """1.1 times the largest distance of a camera from the cameras' mean."""
+    feature_length: float = 1.0
+    """The root mean square length of the vectors in the feature maps."""
 
 
 class StepReport(NamedTuple):
@@ -46,12 +50,16 @@ class Fit:
         self.schedule, self.units, self.seed, self._photos = schedule, units, seed, photos
         self._adam = PrimitiveAdam(start.primitives)
         shared = {"decoder": start.decoder.clone().requires_grad_()}
+        head = start.head and start.head._replace(matrix=start.head.matrix.clone(), moments=start.head.moments.clone())
+        if head is not None:
+            shared["head"] = head.matrix.clone().requires_grad_()
         if schedule.recipe.correct_exposure:
             shared["exposure"] = start.decoder.new_zeros(photos, 3, 4, requires_grad=True)
         self._shared = SharedAdam(shared if poses is None else {**shared, "poses": poses})
         self._record = start.decoder.new_zeros(len(splitting.Record._fields), len(start))
-        self.scene = replace(start, primitives=self._adam.primitives, decoder=start.decoder.clone())
-        """The scene as it stands, with the averaged decoder. It shares memory with the run."""
+        self.scene = replace(start, primitives=self._adam.primitives, decoder=start.decoder.clone(), head=head)
+        """The scene as it stands, with the averaged decoder and head. It shares memory with the run."""
+        self.all_skipped = start.decoder.new_zeros(())
         self.skipped = start.decoder.new_zeros(())
         """How many steps in a row were skipped because their loss or a gradient was not finite."""
 
@@ -59,7 +67,8 @@ class Fit:
         """Descends on the mean loss of the examples of all ranks, plus `penalty`. Reports on this rank's last."""
         recipe, update = self.schedule.recipe, self._update(step)
         leaves = Primitives(*(tensor.detach().requires_grad_() for tensor in self._adam.primitives))
-        live = replace(self.scene, primitives=leaves, decoder=self._shared.values["decoder"])
+        head = self.scene.head and self.scene.head._replace(matrix=self._shared.values["head"])
+        live = replace(self.scene, primitives=leaves, decoder=self._shared.values["decoder"], head=head)
         views = len(examples) * ranks.rank_count()
         total, used = self.skipped.new_zeros(()), torch.zeros_like(self._record[:2])
         for example in examples:
@@ -75,7 +84,10 @@ class Fit:
         skip = self._adam.step(gradients, update, used[0] if recipe.sparse_updates else None, fault)
         self._shared.step(shared, update.rates, skip)
         self.scene.decoder.lerp_(live.decoder.detach(), 1 - _AVERAGE_DECAY)
+        if self.scene.head is not None and head is not None:
+            self.scene.head.matrix.lerp_(head.matrix.detach(), 1 - _AVERAGE_DECAY)
         self.skipped.add_(1).mul_(skip)
+        self.all_skipped += skip
 
         self._record[:2] += used.nan_to_num_(0, 0, 0)
         if self.schedule.refines(step):
@@ -102,10 +114,14 @@ class Fit:
     def _add_gradients(self, step: int, live: Scene, example: Example, share: float, used: Tensor) -> StepReport:
         schedule, usage = self.schedule, Usage()
         stride, exposures = schedule.pixel_stride(step), self._shared.values.get("exposure")
-        part = example.subgrid(stride, *divmod(seed_for(self.seed, step, 0) % stride**2, stride))
+        subgrid, features = (stride, *divmod(seed_for(self.seed, step, 0) % stride**2, stride)), None
+        if live.head is not None and example.features is not None:
+            size, generator = (example.view.lens.height, example.view.lens.width), generator_for(self.seed, step, 4)
+            features = sample_features(example.features, size, subgrid, schedule.recipe.semantic_pixels, generator)
         # Less their mean, so that a view with no correction has the photos' mean exposure.
         exposure = None if exposures is None else exposures[example.photo] - exposures.mean(0)
-        losses, psnr = image_losses(live, part, schedule.recipe, usage, schedule.shapes_surfaces(step), exposure)
+        extras = Extras(schedule.shapes_surfaces(step), exposure, features, self.units.feature_length)
+        losses, psnr = image_losses(live, example.subgrid(*subgrid), schedule.recipe, usage, extras)
         (torch.stack(list(losses.values())).sum() * share).backward()
 
         assert usage.weights is not None and usage.errors is not None
@@ -119,6 +135,10 @@ class Fit:
     def _update(self, step: int) -> Update:
         recipe, rates = self.schedule.recipe, self.schedule.learning_rates(step)
         update = Update(step, rates)
+        if self.scene.head is not None:  # Relative to the size of one feature.
+            rates["head"] = (
+                HEAD_RATE * rates["decoder"] * self.units.feature_length / len(self.scene.head.matrix) ** 0.5
+            )
         if not recipe.textured:
             update = update._replace(leading_features=3, leading_rate=rates["features"])
             rates["features"] /= SH_BANDS_SLOWER

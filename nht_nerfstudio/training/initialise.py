@@ -14,7 +14,7 @@ from nht_nerfstudio.render.primitives import SH_BASE, TRIANGLE, Primitives
 from nht_nerfstudio.training.recipe import Recipe
 
 _NEIGHBOURS = 3
-SPREAD, COLOUR = 1.0, 0.0
+SPREAD, COLOUR = 0.3, 2.0  # Of the random part of features that start from a colour, and of that colour's part.
 LOG_SHARPNESS = math.log(1.15)
 _LONE_SPACING = 0.1  # Of a point with no neighbour, in scene units.
 _NEAREST, _FARTHEST = 0.3, 6.0  # Of made-up points from their camera, in scene units.
@@ -49,10 +49,10 @@ def _spacing(points: Tensor, unit: float) -> Tensor:
 def _features(colours: Tensor, recipe: Recipe, generator: torch.Generator) -> Tensor:
     if not recipe.textured:
         return functional.pad((colours - 0.5) / SH_BASE, (0, recipe.num_features - 3))
-    features = (torch.rand(len(colours), recipe.num_features, generator=generator) - 0.5) * math.pi * SPREAD
-    if COLOUR:
+    features = (torch.rand(len(colours), recipe.num_features, generator=generator) - 0.5) * math.pi
+    if recipe.seed_colours:
         mix = torch.randn(3, recipe.latents, generator=generator) * COLOUR
-        features += ((colours - 0.5) @ mix).repeat(1, recipe.kind.vertices)
+        features = SPREAD * features + ((colours - 0.5) @ mix).repeat(1, recipe.kind.vertices)
     return features
 
 

@@ -51,6 +51,16 @@ def compare_with_torch(
     return Comparison(loss, difference.detach().square().sum() / _some(pixels), 1 - dissimilarity.detach())
 
 
+def colour_matched(image: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
+    """The image after the affine map of colours that brings it closest to the target."""
+    colours, wanted = (
+        planes.flatten(1).double() for planes in (torch.cat([image, torch.ones_like(image[:1])]), target)
+    )
+    counted = colours if mask is None else colours * mask.flatten()
+    best = wanted @ counted.T @ torch.linalg.pinv(counted @ counted.T, rtol=1e-9, hermitian=True)
+    return (best @ colours).view_as(image).clamp(0, 1).to(image)
+
+
 def _masked(
     image: Tensor, target: Tensor, mask: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor | None, Tensor | int, Tensor | int]:

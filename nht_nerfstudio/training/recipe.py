@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, fields
 from typing import Literal
 
+from nht_nerfstudio.render.native import MAX_PRIMITIVES
 from nht_nerfstudio.scene.appearance import Appearance, require
 
 
@@ -13,13 +14,15 @@ class Recipe(Appearance):
 
     max_primitives: int = 1_000_000
     """The most primitives that the scene grows to."""
+    seed_colours: bool = False
+    """Whether the features start from the seed points' colours, and not wholly at random."""
     initial_opacity: float = 0.5
     """Opacity of a primitive at the start."""
     initial_scale: float = 0.1
     """Size of a primitive at the start, relative to the distance to its three nearest neighbours."""
     pixel_strides: tuple[int, ...] = (1,)
     """Coarse to fine. The run is cut into one equal part per entry, and a step of a part with stride n trains on every
-    nth pixel of every nth row of a photo."""
+    nth pixel of every nth row of a photo. With no entry, the photos' size decides."""
 
     ssim_weight: float = 0.1
     """Share of D-SSIM in the image loss. The rest is L1."""
@@ -35,6 +38,13 @@ class Recipe(Appearance):
     """Weight of the spread of a ray's hits, relative to its depth, as in 2DGS."""
     surface_start: float = 7000 / 30_000
     """Fraction of the run after which those two count."""
+
+    semantic_head: bool = False
+    """Also learn the photos' feature maps, which `nht features` makes."""
+    semantic_weight: float = 1.0
+    """Weight of their loss: L1, in units of the features' length, plus a tenth of 1 - cosine."""
+    semantic_pixels: int = 32_768
+    """Pixels of a feature map that a step trains on."""
 
     correct_exposure: bool = False
     """Learn each training photo's exposure and white balance. Other views get the mean of the photos."""
@@ -91,10 +101,12 @@ class Recipe(Appearance):
             "color_only",
         ):
             require(self, name, getattr(self, name) <= 1, "from 0 to 1")
-        require(self, "max_primitives", self.max_primitives >= 1, "at least 1")
+        require(self, "max_primitives", 1 <= self.max_primitives <= MAX_PRIMITIVES, f"from 1 to {MAX_PRIMITIVES:,}")
         require(self, "initial_scale", self.initial_scale > 0, "more than 0")
         require(self, "initial_opacity", 0.01 <= self.initial_opacity <= 0.99, "from 0.01 to 0.99")
         require(self, "refinement", self.refinement in ("opacity", "error"), "opacity or error")
+        require(self, "semantic_head", self.textured or not self.semantic_head, "False for sh, which has no decoder")
+        require(self, "semantic_pixels", self.semantic_pixels >= 1, "at least 1")
         require(self, "growth", self.growth >= 1, "at least 1")
         require(self, "pixel_strides", min(self.pixel_strides, default=0) >= 1, "one or more integers from 1 up")
 

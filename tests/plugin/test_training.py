@@ -9,7 +9,7 @@ from nerfstudio.configs.method_configs import all_methods
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from nht_nerfstudio.plugin import settle
-from nht_nerfstudio.plugin.presets import PRESETS
+from nht_nerfstudio.plugin.presets import LITE, budget
 from nht_nerfstudio.training.recipe import Recipe
 from tests.data.writers import cloud, ring_poses, write_blender, write_colmap, write_transforms
 from tests.runs import assert_same_weights, checkpoint, parse, train
@@ -68,10 +68,29 @@ def test_nht_follows_the_device_but_keeps_what_the_user_set():
     assert config.pipeline.model.recipe() == Recipe(num_features=16)
 
 
+@pytest.mark.parametrize(("method", "kind"), [("nht-2dgs", "surfel"), ("nht-triangles", "triangle")])
+def test_other_primitives_have_a_recipe_for_each_device(capture, tmp_path, method, kind):
+    config = train(capture, tmp_path, *CPU, "--pipeline.model.distortion-weight", 1, method=method, steps=141)
+    losses = [event.value for event in EventAccumulator(str(config.parent)).Reload().Scalars("Train Loss Dict/image")]
+    assert min(losses[-3:]) < 0.75 * losses[0] and checkpoint(config).scene.primitives.kind.name == kind
+    on_gpu = parse(method, [])
+    on_gpu.machine.device_type = "cuda"
+    settle.settle_recipe(on_gpu, None)
+    recipe = on_gpu.pipeline.model.recipe()
+    assert (on_gpu.max_num_iterations, recipe.primitive, recipe.decoder_width) == (30_000, kind, 128)
+    assert recipe.normal_weight > 0
+
+
+def test_a_larger_capture_gets_a_larger_budget():
+    small, room = budget(43, 360 * 640), budget(300, 800 * 533)
+    assert room.steps > 2 * small.steps and room.primitives > 2 * small.primitives
+    assert (small.stride, room.stride, budget(9, 64 * 48).stride) == (4, 5, 1)
+
+
 def test_open_settings_are_saved_with_their_values(capture, tmp_path):
     config = yaml.load(train(capture, tmp_path, small=(), steps=2).read_text(), yaml.Loader)
     assert config.pipeline.model.max_primitives > 1000
-    assert config.pipeline.datamanager.dataparser.max_image_size == PRESETS["nht-lite"].max_image_size
+    assert config.pipeline.datamanager.dataparser.max_image_size == LITE.max_image_size
     assert config.viewer.websocket_host == "127.0.0.1"
 
 

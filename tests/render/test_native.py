@@ -7,8 +7,11 @@ import pytest
 import torch
 from nerfstudio.cameras.cameras import CameraType
 
+from nht_nerfstudio import InputError
+from nht_nerfstudio.render import native
 from nht_nerfstudio.render.cameras import view_from_camera
 from nht_nerfstudio.render.rasterize import rasterize
+from tests.backends import blend
 from tests.scenes import DISTORTION, make_camera, make_view, random_pose, random_primitives
 
 
@@ -45,3 +48,10 @@ def test_a_broken_build_fails_on_use_and_not_on_import():
     )
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.stdout == "imported cpu\n" and "Install the package again" in result.stderr
+
+
+@pytest.mark.usefixtures("backend")
+def test_too_many_pairs_are_refused(monkeypatch):
+    monkeypatch.setattr(native, "MAX_PAIRS", 1000)
+    with pytest.raises(InputError, match=r"37x29 frame .* more than 1,000 tiles"):
+        blend(random_primitives(random_pose(), 2000), make_view())

@@ -1,0 +1,116 @@
+"""Tensors stay on their device, and a step waits for it once. Neither kind of tensor here holds any data, so reading
+one raises, as does mixing it with one on the CPU. The kernels are a stand-in that only looks at what it is given."""
+
+from dataclasses import asdict, replace
+from types import SimpleNamespace
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from nht_nerfstudio.render import cuda, devices, native
+from nht_nerfstudio.render.lens import View
+from nht_nerfstudio.render.primitives import KINDS, Primitives
+from nht_nerfstudio.scene import engines, half
+from nht_nerfstudio.scene.scene import draw
+from nht_nerfstudio.training import shared
+from nht_nerfstudio.training.fit import Fit, Units
+from nht_nerfstudio.training.objective import Example
+from nht_nerfstudio.training.photometric import compare
+from nht_nerfstudio.training.recipe import Recipe
+from nht_nerfstudio.training.schedule import Schedule
+from tests.scenes import make_view, random_scene
+
+
+class KernelsStandIn:
+    shape_floats, feedback_floats = 24, 18
+
+    def __init__(self, seen):
+        self._seen = seen
+
+    def __getattr__(self, name):
+        def launch(*arguments):
+            tensors = [leaf for leaf in tree_leaves(arguments) if isinstance(leaf, torch.Tensor)]
+            assert all(tensor.is_contiguous() and not tensor.requires_grad for tensor in tensors), name
+            self._seen.devices |= {str(tensor.device) for tensor in tensors}
+            self._seen.launches.append(name)
+
+        return launch
+
+
+class Uploads(TorchDispatchMode):
+    """Counts copies from the host that make it wait."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        if function is torch.ops.aten._to_copy.default and args[0].device != result.device:
+            self.count += not kwargs.get("non_blocking")
+        return result
+
+
+@pytest.fixture
+def seen(monkeypatch):
+    seen = SimpleNamespace(devices=set(), launches=[], waits=0, streams=[])
+
+    def read_count(_):
+        seen.waits += 1
+        return 100
+
+    def kernels(device, stream, kind):
+        seen.streams.append((device, stream))
+        return KernelsStandIn(seen)
+
+    monkeypatch.setattr(cuda, "read_count", read_count)
+    monkeypatch.setattr(engines, "gpu_layers", lambda *_: half.torch_layers)
+    with native.use_cuda_module(SimpleNamespace(Cuda=kernels)):
+        yield seen
+
+
+def moved(scene, view, move):
+    lens = view.lens.to(torch.device("cpu"))
+    lens.directions, lens.cones, lens.children = map(move, (lens.directions, lens.cones, lens.children))
+    scene = replace(scene, primitives=Primitives(*map(move, scene.primitives)), decoder=move(scene.decoder))
+    return scene, View(lens, move(view.camera_to_world))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_frame_on_a_fake_second_card(seen, monkeypatch, kind):
+    guards = []
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: SimpleNamespace(cuda_stream=40 + device.index))
+    monkeypatch.setattr(cuda, "_selecting", lambda device: guards.append(device) or torch.no_grad())
+    scene, view = random_scene(kind=kind), make_view()
+    with FakeTensorMode():
+        scene, view = moved(scene, view, lambda real: torch.empty(real.shape, dtype=real.dtype, device="cuda:1"))
+        outputs = draw(scene, view)
+        image = outputs["rgb"].permute(2, 0, 1)
+        scores = compare(image, image, outputs["accumulation"].squeeze(2) > 0)
+    assert {str(tensor.device) for tensor in (*outputs.values(), *scores)} == seen.devices == {"cuda:1"}
+    assert set(seen.streams) == {(1, 41)} and guards == [torch.device("cuda:1")] * len(seen.launches)
+    assert seen.waits == 1
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_training_step_waits_once(seen, monkeypatch, kind):
+    monkeypatch.setattr(shared, "adam", lambda *tensors, **options: KernelsStandIn(seen).adam(tensors[1:], options))
+    scene, view = moved(random_scene(kind=kind), make_view(), lambda real: real.to("meta"))
+    options = {"correct_exposure": True, "normal_weight": 1, "distortion_weight": 1, "surface_start": 0}
+    recipe = Recipe(**asdict(scene.appearance), **options, refinement="error", refine_stop=0, pixel_strides=(2,))
+    poses = torch.zeros(3, 4, device="meta", requires_grad=True)
+    fit = Fit(scene, Schedule(recipe, 10), Units(1.0, 1.0), 0, 5, poses)
+    photo = torch.zeros(29, 37, 4, dtype=torch.uint8), torch.ones(29, 37, dtype=torch.bool)
+    with Uploads() as uploads:
+        report = fit.step(0, Example(View(view.lens, view.camera_to_world + poses), *photo))
+    assert report.psnr.is_meta and seen.devices == {"meta"} and {"blend_backward", "update"} <= set(seen.launches)
+    assert (seen.waits, uploads.count) == (1, 0)
+
+
+def test_a_card_without_kernels_is_told_how_to_get_them(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(devices, "cuda_build", lambda: "")
+    assert "nvcc on PATH" in devices.cuda_obstacle() and devices.best_device().type == "cpu"
+    monkeypatch.setattr(devices, "cuda_build", lambda: "nvcc 13.0 for sm_86 and PTX")
+    assert devices.cuda_obstacle() is None and devices.best_device().type == "cuda"

@@ -1,0 +1,68 @@
+"""ns-train through the CUDA path, and the checks that guard it."""
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from nht_nerfstudio import _native, load
+from nht_nerfstudio.cli import doctor, main
+from nht_nerfstudio.render import cuda, native, rasterize
+from tests import backends
+from tests.runs import checkpoint, train
+from tests.scenes import make_camera, random_pose
+
+CPU = "--machine.device-type", "cpu"
+TINY = "--pipeline.model.max-primitives", 120, "--pipeline.model.pixel-strides", 3, "--pipeline.model.num-features", 16
+
+
+def losses(config):
+    return [event.value for event in EventAccumulator(str(config.parent)).Reload().Scalars("Train Loss Dict/image")]
+
+
+@pytest.mark.parametrize("backend", [name for name in backends.NAMES if "cuda" in name], indirect=True)
+def test_a_tiny_scene_trains_as_on_the_cpu_and_goes_on_there(backend, capture, tmp_path):
+    flags = "--machine.device-type", backends.device().type
+    config = train(capture, tmp_path / "cuda", *flags, small=TINY, steps=41)
+    camera = make_camera(pose=torch.tensor([[1.0, 0, 0, 0], [0, 1, 0, 0], [0, 0, 1, 1]]))
+    there = load(config, device=backends.device()).render(camera)["rgb"].cpu()
+
+    with native.use_cuda_module(None):
+        expected = losses(train(capture, tmp_path / "cpu", *CPU, small=TINY, steps=41))
+        assert (load(config, device="cpu").render(camera)["rgb"] - there).abs().mean() < 2e-3 < there.std()
+        resumed = train(capture, tmp_path, *CPU, "--load-dir", config.parent / "nerfstudio_models", small=(), steps=43)
+    assert losses(config)[0] == pytest.approx(expected[0], rel=1e-3)
+    assert losses(config) == pytest.approx(expected, rel=0.15) and losses(config)[-1] < 0.8 * expected[0]
+    assert checkpoint(resumed).step == 42
+
+
+@pytest.fixture
+def wrong_features(monkeypatch):
+    monkeypatch.setattr(rasterize, "packed_features", lambda *given: cuda.packed_features(*given).roll(1, 1))
+
+
+@pytest.mark.usefixtures("wrong_features")
+def test_a_wrong_rasteriser_stops_the_run_before_its_first_step(capture, tmp_path):
+    with backends.use(backends.EMULATED), pytest.raises(SystemExit, match=r"CUDA rasteriser .* disagrees .*nht doctor"):
+        train(capture, tmp_path, *CPU)
+    assert not list(tmp_path.rglob("*.ckpt"))
+
+
+def test_doctor(capsys):
+    main.main(["doctor"])
+    report = capsys.readouterr().out
+    assert all(word in report for word in ("torch", "SIMD level", "CUDA build", "tiny-cuda-nn", "ffmpeg"))
+    assert f"{native.simd_levels()[0]} triangles" in report and report.endswith("All checks passed.\n")
+
+
+@pytest.mark.usefixtures("wrong_features")
+def test_doctor_names_what_is_wrong(capsys):
+    with backends.use(backends.EMULATED):
+        results = doctor.check_backend("cuda", torch.device("cpu"), {})
+    assert results == [False] * 3 + [True] * 2 and capsys.readouterr().out.count("FAILED  largest error") == 3
+
+
+def test_the_real_kernels_refuse_host_memory():
+    if hasattr(_native, "Cuda"):
+        with pytest.raises(ValueError, match="is on the wrong device"):
+            _native.Cuda(0, 0, 0).spherical(torch.zeros(3, 48), random_pose()[:, :3], torch.zeros(3, 3), (None,) * 3)
+    assert hasattr(_native, "Cuda") == bool(native.cuda_build())

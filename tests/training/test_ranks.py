@@ -1,0 +1,81 @@
+"""Two processes on loopback."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.runs import SMALL, checkpoint, command, train, train_flags
+from tests.training import two_ranks
+
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+
+
+def start(arguments, **environment):
+    streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    return subprocess.Popen(
+        arguments, env=os.environ | LOOPBACK | environment, cwd=Path(__file__).parents[2], **streams
+    )
+
+
+def finish(processes):
+    try:
+        return [(process.communicate(timeout=120)[0], process.returncode) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+@pytest.fixture(scope="module")
+def pair(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    script = [sys.executable, "-m", two_ranks.__name__]
+    endings = finish([start([*script, rank, folder / "store", folder]) for rank in "01"])
+    assert all((folder / f"{rank}.pt").exists() for rank in "01"), endings
+    return [torch.load(folder / f"{rank}.pt") for rank in "01"], endings
+
+
+@pytest.mark.parametrize("recipe", two_ranks.RECIPES)
+def test_ranks_stay_identical_and_match_one_process_with_both_views(pair, recipe):
+    first, second = (weights[recipe] for weights in pair[0])
+    assert len(first[0]) > 80 and all(map(torch.equal, first, second))
+    torch.testing.assert_close(first, two_ranks.run(recipe, [0, 1]), atol=1e-5, rtol=0)
+    assert not torch.allclose(first[-1], two_ranks.run(recipe, [0])[-1], atol=1e-4)
+
+
+def test_a_rank_that_dies_ends_the_other_with_an_error(pair):
+    (printed, status), (_, other) = pair[1]
+    assert (status, other) == (1, 9) and "Error: Rank 0 has lost touch" in printed and "Traceback" not in printed
+
+
+def test_only_the_first_rank_writes_and_a_signal_to_the_other_stops_both(capture, tmp_path):
+    """The environment is torchrun's. Its own rendezvous would listen on every interface, so a file stands in."""
+    flags = *SMALL, "--machine.device-type", "cpu", "--machine.dist-url", f"file://{tmp_path}/store"
+    flags += "--seconds-per-save", 0.2
+    processes = [
+        start(
+            command("ns-train", "nht", *train_flags(capture, tmp_path / rank, *flags, steps=100_000)),
+            RANK=rank,
+            LOCAL_RANK=rank,
+            WORLD_SIZE="2",
+        )
+        for rank in "01"
+    ]
+    deadline = time.monotonic() + 120
+    while not list(tmp_path.rglob("*.ckpt")) and time.monotonic() < deadline and processes[0].poll() is None:
+        time.sleep(0.1)
+    processes[1].send_signal(signal.SIGTERM)
+    (printed, status), (_, other) = finish(processes)
+    assert status == other == 128 + signal.SIGTERM and "Training in 2 processes" in printed, printed
+    assert f"Stopped after {checkpoint(next(tmp_path.rglob('config.yml'))).step + 1:,} of" in printed
+    assert not (tmp_path / "1").exists()
+
+
+def test_several_devices_without_a_gpu_point_to_torchrun(capture, tmp_path):
+    with pytest.raises(SystemExit, match="torchrun --nproc-per-node"):
+        train(capture, tmp_path, "--machine.device-type", "cpu", "--machine.num-devices", 2)

@@ -1,0 +1,41 @@
+"""One rank of a run of two, as a script: RANK STORE FOLDER. With no arguments it is imported, for the same run in one
+process."""
+
+import os
+import sys
+from dataclasses import asdict
+
+import torch
+from torch import distributed
+
+from nht_nerfstudio.errors import exit_on_input_error
+from nht_nerfstudio.scene.scene import draw
+from nht_nerfstudio.training.fit import Fit, Units
+from nht_nerfstudio.training.objective import Example
+from nht_nerfstudio.training.recipe import Recipe
+from nht_nerfstudio.training.schedule import Schedule
+from tests.scenes import make_view, random_pose, random_scene
+
+RECIPES = {"mcmc": {}, "error": {"refinement": "error", "sparse_updates": True, "correct_exposure": True}}
+
+
+def run(name, photos, steps=20):
+    scene, examples = random_scene(), []
+    for photo in photos:
+        view = make_view(40, 30, pose=random_pose() + torch.tensor([0, 0, 0, 0.3 * photo]))
+        examples.append(Example(view, (draw(random_scene(seed=1), view)["rgb"] * 255).byte(), photo=photo))
+    recipe = Recipe(**asdict(scene.appearance), max_primitives=90, refine_every=0.2, growth=1.1, **RECIPES[name])
+    fit = Fit(scene, Schedule(recipe, steps), Units(1.0, 1.0), seed=0, photos=2)
+    for step in range(steps):
+        fit.step(step, *examples)
+    return [*fit.scene.primitives, fit.scene.decoder]
+
+
+if __name__ == "__main__":
+    rank, store, folder = int(sys.argv[1]), *sys.argv[2:]
+    distributed.init_process_group("gloo", f"file://{store}", rank=rank, world_size=2)
+    torch.save({name: run(name, [rank]) for name in RECIPES}, f"{folder}/{rank}.pt")
+    if rank == 1:
+        os._exit(9)
+    with exit_on_input_error():
+        run("mcmc", [rank])
