@@ -17,24 +17,24 @@ static_assert(sizeof(Surface<float>) == kSurfacePlanes * sizeof(float));
 
 // +1 or -1: the factor that turns a normal towards the ray's origin.
 template <class L>
-NHT_FN L facing(Vec3<float> normal, const Ray<L>& ray) {
-  return select(dot(normal, ray.direction) > 0.0f, L(-1.0f), L(1.0f));
+NHT_FN L facing(Vec3<float> normal, Vec3<L> direction) {
+  return select(dot(normal, direction) > 0.0f, L(-1.0f), L(1.0f));
 }
 
 template <class Primitive, class L>
-NHT_FN void add_surface(const typename Primitive::Shape& shape, const Ray<L>& ray,
+NHT_FN void add_surface(const typename Primitive::Shape& shape, Vec3<L> direction,
                         const typename Primitive::template Hit<L>& hit, L weight, Surface<L>& sum) {
   sum.distance = sum.distance + weight * hit.distance;
-  sum.normal = sum.normal + shape.normal * (weight * facing(shape.normal, ray));
+  sum.normal = sum.normal + shape.normal * (weight * facing(shape.normal, direction));
   sum.square = sum.square + weight * hit.distance * hit.distance;
 }
 
 // Adds to `v_weight` and `v_shape`, and returns the gradient by the hit's distance.
 template <class Primitive, class L>
-NHT_FN L add_surface_backward(const typename Primitive::Shape& shape, const Ray<L>& ray,
+NHT_FN L add_surface_backward(const typename Primitive::Shape& shape, Vec3<L> direction,
                               const typename Primitive::template Hit<L>& hit, L weight, const Surface<L>& v_sum,
                               L& v_weight, typename Primitive::template Gradient<L>& v_shape) {
-  const L side = facing(shape.normal, ray), v_square = v_sum.square * hit.distance;
+  const L side = facing(shape.normal, direction), v_square = v_sum.square * hit.distance;
   v_weight = v_weight + (v_sum.distance + v_square) * hit.distance + dot(v_sum.normal, shape.normal) * side;
   v_shape.normal = v_shape.normal + v_sum.normal * (weight * side);
   return (v_sum.distance + 2.0f * v_square) * weight;

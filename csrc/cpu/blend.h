@@ -76,7 +76,7 @@ void blend_tile(const Frame& frame, int index, const Blended<float>& out, cpu::H
       Primitive::intersect(shape, ray, hit);
       const Block before = transmittance[block], weight = composite(hit.alpha, frame.min_weight, transmittance[block]);
       accumulation[block] = accumulation[block] + weight;
-      if (out.surface) add_surface<Primitive>(shape, ray, hit, weight, surface[block]);
+      if (out.surface) add_surface<Primitive>(shape, ray.direction, hit, weight, surface[block]);
       weights[block] = weight;
       places[block] = Texture::place(hit);
       blended |= any_by_register(transmittance[block] < before) << block * kBlockRegisters;
@@ -232,7 +232,7 @@ void blend_tile_backward(const Frame& frame, int index, const BlendBackwardArgs&
       if (args.errors) feedback.error = feedback.error + sample.weight * errors[block];
       Block v_distance = 0.0f;
       if (v_out.surface) {
-        v_distance = add_surface_backward<Primitive>(shape, tile.ray(block), sample.hit, sample.weight,
+        v_distance = add_surface_backward<Primitive>(shape, tile.ray(block).direction, sample.hit, sample.weight,
                                                      v_surface[block], sample.v_weight, v_shape);
       }
       const Block v_log_alpha = composite_backward(sample.hit.alpha, sample.weight, sample.v_weight, behind[block]);

@@ -10,7 +10,7 @@
 namespace nht::cuda {
 
 template <class Primitive, class Encode, int kLatents>
-__global__ void __launch_bounds__(kThreads) blend_kernel(Frame frame, Blended<float> out, HitMask* masks) {
+__global__ void __launch_bounds__(kThreads, 2) blend_kernel(Frame frame, Blended<float> out, HitMask* masks) {
   using Texture = cuda::Texture<Primitive, Encode>;
   constexpr int kChannels = kLatents * Encode::kChannels;
   __shared__ Batch<Primitive, kLatents> batch;
@@ -37,15 +37,14 @@ __global__ void __launch_bounds__(kThreads) blend_kernel(Frame frame, Blended<fl
       for (unsigned rest = (reached | reached >> kBlockPixels) & 0xFFFFu; rest; rest &= rest - 1) {
         const int index = group + __ffs(rest) - 1;
         const auto& slot = batch.slots[index];
-        typename Primitive::template Hit<float> hit;
-        Primitive::intersect(slot.shape, pixel.ray(), hit);
+        const auto hit = pixel.hit<Primitive>(frame.rays, slot.shape);
         const float before = transmittance, weight = composite(hit.alpha, frame.min_weight, transmittance);
         const bool changed = __any_sync(kWholeWarp, transmittance < before);
         if (changed && first_pass && lane_index() == 0) atomicOr(masks + first + index, 1u << threadIdx.x / kWarp);
         if (weight == 0.0f) continue;
 
         accumulation += weight;
-        if (has_surface) add_surface<Primitive>(slot.shape, pixel.ray(), hit, weight, surface);
+        if (has_surface) add_surface<Primitive>(slot.shape, pixel.direction(), hit, weight, surface);
         const auto at = Texture::place(hit);
         NHT_UNROLL
         for (int i = 0; i < kLatents; ++i) {
@@ -75,7 +74,8 @@ template <class Primitive, class Encode, int kLatents>
 __global__ void __launch_bounds__(kThreads, 2)
     blend_backward_kernel(Frame frame, BlendBackwardArgs args, const HitMask* masks) {
   using Texture = cuda::Texture<Primitive, Encode>;
-  constexpr int kVertices = Texture::kVertices, kGroup = 4, kFeedback = kFeedbackFloats<Primitive>;
+  constexpr int kVertices = Texture::kVertices, kFeedback = kFeedbackFloats<Primitive>;
+  constexpr int kGroup = kVertices == 3 && kLatents > 12 ? 2 : 4;  // Latents per sum. More would not fit the registers.
   static_assert(kLatents % kGroup == 0);
   __shared__ Batch<Primitive, kLatents> batch;
   const bool first_pass = blockIdx.y == 0, has_surface = first_pass && args.v_out.surface;
@@ -97,9 +97,8 @@ __global__ void __launch_bounds__(kThreads, 2)
         gradient(channel < frame.channels, args.out.harmonics, args.v_out.harmonics, channel);
   }
   const float v_accumulation = gradient(first_pass, args.out.accumulation, args.v_out.accumulation, 0);
-  const auto v_plane = [&](int plane) { return gradient(has_surface, args.out.surface, args.v_out.surface, plane); };
-  const Surface<float> v_surface{v_plane(0), {v_plane(1), v_plane(2), v_plane(3)}, v_plane(4)};
-  const float error = args.errors ? pixel.read(args.errors) : 0.0f;
+  for (int plane = 0; plane < kSurfacePlanes; ++plane)
+    gradient(has_surface, args.out.surface, args.v_out.surface, plane);
 
   const int64_t end = frame.first_pair_from_tile[blockIdx.x + 1];
   for (int64_t first = frame.first_pair_from_tile[blockIdx.x]; first < end; first += kBatch) {
@@ -114,8 +113,7 @@ __global__ void __launch_bounds__(kThreads, 2)
       const bool changed = tested < size && batch.slots[tested].mask >> threadIdx.x / kWarp & 1;
       for (unsigned rest = __ballot_sync(kWholeWarp, changed); rest; rest &= rest - 1) {
         const auto& slot = batch.slots[group + __ffs(rest) - 1];
-        typename Primitive::template Hit<float> hit;
-        Primitive::intersect(slot.shape, pixel.ray(), hit);
+        const auto hit = pixel.hit<Primitive>(frame.rays, slot.shape);
         const float weight = composite(hit.alpha, frame.min_weight, transmittance);
 
         const auto at = Texture::place(hit);
@@ -142,10 +140,13 @@ __global__ void __launch_bounds__(kThreads, 2)
         }
 
         Feedback<Primitive, float> feedback = {};
-        if (first_pass) feedback.weight = weight, feedback.error = weight * error;
+        if (first_pass)
+          feedback.weight = weight, feedback.error = args.errors ? weight * pixel.read(args.errors) : 0.0f;
         float v_distance = 0.0f;
         if (has_surface) {
-          v_distance = add_surface_backward<Primitive>(slot.shape, pixel.ray(), hit, weight, v_surface, v_weight,
+          const float* const planes = args.v_out.surface;
+          const Surface<float> v_surface{pixel.read(planes), pixel.read_vector(planes, 1), pixel.read(planes, 4)};
+          v_distance = add_surface_backward<Primitive>(slot.shape, pixel.direction(), hit, weight, v_surface, v_weight,
                                                        feedback.v_shape);
         }
         const float v_log_alpha = composite_backward(hit.alpha, weight, v_weight, behind);

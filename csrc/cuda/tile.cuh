@@ -67,18 +67,25 @@ __device__ __forceinline__ int batch_size(int64_t first_pair, int64_t end) {
 }
 
 // The calling thread's pixel. One past the image's edge reads zeros and writes nothing, but its thread still stages.
+// Registers are scarce, so what most frames do not have, such as the ray's origin, is read again on each use.
 class OwnPixel {
  public:
   __device__ __forceinline__ explicit OwnPixel(const Rays& rays) : plane_(int64_t(rays.width) * rays.height) {
     const Pixel corner = tile_corner(rays, blockIdx.x), within = pixel_from_slot(threadIdx.x);
     const int x = corner.x + within.x, y = corner.y + within.y;
     index_ = x < rays.width && y < rays.height ? y * rays.width + x : -1;
-    has_origin_ = rays.origins;
     direction_ = read_vector(rays.directions);
-    origin_ = has_origin_ ? read_vector(rays.origins) : Vec3<float>{};
   }
 
-  __device__ __forceinline__ Ray<float> ray() const { return {direction_, origin_, has_origin_}; }
+  template <class Primitive>
+  __device__ __forceinline__ auto hit(const Rays& rays, const typename Primitive::Shape& shape) const {
+    const Vec3<float> origin = rays.origins ? read_vector(rays.origins) : Vec3<float>{};
+    typename Primitive::template Hit<float> result;
+    Primitive::intersect(shape, Ray<float>{direction_, origin, rays.origins != nullptr}, result);
+    return result;
+  }
+
+  __device__ __forceinline__ Vec3<float> direction() const { return direction_; }
   __device__ __forceinline__ float first_transmittance() const { return dot(direction_, direction_) > 0.0f; }
 
   __device__ __forceinline__ float read(const float* image, int plane = 0) const {
@@ -94,8 +101,7 @@ class OwnPixel {
  private:
   int64_t plane_;
   int index_;
-  bool has_origin_;
-  Vec3<float> direction_, origin_;
+  Vec3<float> direction_;
 };
 
 }  // namespace nht::cuda
