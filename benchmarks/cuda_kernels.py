@@ -22,8 +22,9 @@ _THREADS, _REGISTERS = 256, 65_536
 # The most threads and kilobytes of shared memory that one multiprocessor holds, from the CUDA programming guide.
 _LIMITS = {75: (1024, 64), 80: (2048, 164), 86: (1536, 100), 90: (2048, 228), 100: (2048, 228), 120: (1536, 100)}
 _ENTRY = re.compile(
-    r"entry function '(?:void )?(?P<name>[^(]+)\(.*?' for 'sm_(?P<architecture>\d+)'.*?(?P<stack>\d+) bytes stack frame, "
-    r"(?P<spills>\d+) bytes spill stores.*?Used (?P<registers>\d+) registers(?:[^\n]*?(?P<shared>\d+) bytes smem)?",
+    r"entry function '(?:void )?(?P<name>[^(]+)\(.*?' for 'sm_(?P<architecture>\d+)'.*?"
+    r"(?P<stack>\d+) bytes stack frame, (?P<spills>\d+) bytes spill stores.*?"
+    r"Used (?P<registers>\d+) registers(?:[^\n]*?(?P<shared>\d+) bytes smem)?",
     re.DOTALL,
 )
 

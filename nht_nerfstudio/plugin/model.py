@@ -137,8 +137,10 @@ class NHTModel(Model):
         return metrics, images
 
     def _planes(self, outputs: dict[str, Tensor], batch: dict[str, Any]) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The render and the photo as [3, H, W], and the mask as [H, W]."""
+        """The render and the photo as [3, H, W], and [H, W] the pixels that are in the mask and have a ray."""
         mask = batch["mask"][..., 0].to(self.device) if "mask" in batch else None
+        if not (lens := view_from_camera(batch["camera"], self.device).lens).complete:
+            mask = lens.directions.any(0) if mask is None else lens.directions.any(0) & mask
         return outputs["rgb"].permute(2, 0, 1), batch["image"].to(self.device).permute(2, 0, 1), mask
 
 

@@ -1,7 +1,7 @@
 """A dataset's photos as training examples, in a cache with a byte budget."""
 
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import lru_cache
+from functools import cache
 
 import torch
 from nerfstudio.utils.rich_utils import CONSOLE
@@ -9,12 +9,14 @@ from rich.progress import track
 from torch import Tensor
 
 from nht_nerfstudio.plugin.dataset import NHTDataset
-from nht_nerfstudio.render.cameras import make_lens, optics_of, pose_of
+from nht_nerfstudio.render.cameras import make_lens, optics_of, pose_of, sketch_lens
 from nht_nerfstudio.render.lens import View
 from nht_nerfstudio.render.native import thread_count
 from nht_nerfstudio.training.objective import Example
 
-_LENS_BYTES = 1 << 29  # For the rays, which photos with the same intrinsics share.
+_LENS_BYTES = (
+    1 << 29
+)  # For the rays, which photos with the same intrinsics share. If those do not fit, they are sketched.
 _LENS_BYTES_PER_PIXEL = 28
 
 _Decoded = tuple[Tensor, Tensor | None]
@@ -32,7 +34,8 @@ class Photos:
         self._optics = [optics_of(camera) for camera in cameras]
         self._poses = [pose_of(camera).to(device) for camera in cameras]
         largest = max((optics.width * optics.height for optics in self._optics), default=1)
-        self._lens = lru_cache(max(2, _LENS_BYTES // (_LENS_BYTES_PER_PIXEL * largest)))(make_lens)
+        fit = len(set(self._optics)) <= max(2, _LENS_BYTES // (_LENS_BYTES_PER_PIXEL * largest))
+        self._lens = cache(make_lens if fit else sketch_lens)
         self._kept: dict[int, _Decoded] = {}
         self._coming: dict[int, Future[_Decoded]] = {}
         self._reader = ThreadPoolExecutor(1)
@@ -55,7 +58,7 @@ class Photos:
         return len(self._kept)
 
     def view(self, index: int) -> View:
-        return View(self._lens(self._optics[index], self._device), self._poses[index])
+        return View(self._lens(self._optics[index], self._device).subgrid(1, 0, 0), self._poses[index])
 
     def example(self, index: int, following: int | None = None) -> Example:
         """`following` is the photo that will be asked for next, which is then decoded meanwhile."""
@@ -63,7 +66,7 @@ class Photos:
         if following is not None and following not in self._kept:
             self._coming[following] = self._reader.submit(self._decode, following)
         decoded = self._kept.get(index) or (coming.result() if coming else self._decode(index))
-        return Example(self.view(index), *decoded, index)
+        return Example(View(self._lens(self._optics[index], self._device), self._poses[index]), *decoded, index)
 
     def _decode(self, index: int) -> _Decoded:
         return torch.from_numpy(self._dataset.get_numpy_image(index)), self._dataset.get_mask(index)

@@ -9,10 +9,11 @@ from nerfstudio.cameras.cameras import Cameras, CameraType
 from torch import Tensor
 
 from nht_nerfstudio.errors import InputError
-from nht_nerfstudio.render.lens import Lens, View
+from nht_nerfstudio.render.lens import Lens, SketchedLens, View
 from nht_nerfstudio.render.native import MAX_IMAGE_SIDE
 
 _ORDERED_BY_DEPTH = (CameraType.PERSPECTIVE, CameraType.ORTHOPHOTO)
+_RADIAL_TERMS = {CameraType.PERSPECTIVE: 4, CameraType.FISHEYE: 4, CameraType.FISHEYE624: 6}
 _RAYS_AT_ONCE = 1 << 16  # nerfstudio takes some hundred bytes per ray to make them.
 
 
@@ -67,7 +68,41 @@ def make_lens(optics: Optics, device: torch.device) -> Lens:
         rays = at_origin.generate_rays(0, coords=pixels[top : top + band])
         directions[:, top : top + band] = rays.directions.permute(2, 0, 1)
         origins[:, top : top + band] = rays.origins.permute(2, 0, 1)
+    if kind in _RADIAL_TERMS:
+        directions = _mended(directions, pixels, optics)
     return Lens(directions, origins if origins.any() else None, wide=kind not in _ORDERED_BY_DEPTH)
+
+
+def sketch_lens(optics: Optics, device: torch.device) -> SketchedLens:
+    """Its rays are within about a thirtieth of a pixel of `make_lens`'s."""
+    step, (fx, fy, cx, cy) = max(1, min(8, int(min(optics.intrinsics[:2])) // 64)), optics.intrinsics
+    size = {name: (getattr(optics, name) - 1) // step + 2 for name in ("width", "height")}
+    intrinsics = fx / step, fy / step, (cx - 0.5) / step + 0.5, (cy - 0.5) / step + 0.5
+    coarse = make_lens(Optics(optics.kind, **size, intrinsics=intrinsics, distortion=optics.distortion), device)
+    return SketchedLens(coarse, step, optics.height, optics.width)
+
+
+def _mended(directions: Tensor, pixels: Tensor, optics: Optics) -> Tensor:
+    """Puts right the rays that nerfstudio gets wrong.
+
+    Those are the one through a fisheye's exact centre, which it divides by zero; Fisheye624's past 90 degrees, which
+    it points backwards; and those beyond where the distortion folds back or the sphere ends, which do not exist.
+    """
+    (fx, fy, cx, cy), flat = optics.intrinsics, optics.kind is CameraType.PERSPECTIVE
+    x, y = (pixels[..., 1] - cx) / fx, (cy - pixels[..., 0]) / fy
+    radii = torch.hypot(x, y)
+    directions = directions.where(radii > 1e-6, directions.new_tensor([0, 0, -1])[:, None, None])
+    if optics.kind is CameraType.FISHEYE624:
+        directions = directions * torch.where((radii > 1) & (directions[0] * x + directions[1] * y < 0), -1, 1)
+
+    angles = torch.linspace(0, 1.55 if flat else torch.pi, 4096, dtype=torch.float64)
+    undistorted = angles.tan() if flat else angles
+    terms = optics.distortion[: _RADIAL_TERMS[optics.kind]]
+    distorted = undistorted * sum((k * undistorted ** (2 * n + 2) for n, k in enumerate(terms)), 1.0)
+    rim = int((distorted.diff() > 0).cumprod(0).sum())
+    if flat and rim == len(angles) - 1:
+        return directions
+    return directions * ((radii <= float(distorted[rim])) & (-directions[2] >= float(angles[rim].cos())))
 
 
 _recent_lens = lru_cache(maxsize=4)(make_lens)

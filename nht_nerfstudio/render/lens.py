@@ -24,6 +24,7 @@ class Lens:
         wide: Blend in the order of distance from the camera, not of depth along its axis.
         pitch: The angle between neighbouring rays, and the distance between their origins. Together they give the
             size of a pixel at any distance. By default they are those at the image's centre.
+        complete: Whether every pixel has a ray, if that is known.
     """
 
     def __init__(
@@ -32,6 +33,7 @@ class Lens:
         origins: Tensor | None = None,
         wide: bool = False,
         pitch: tuple[float, float] | None = None,
+        complete: bool | None = None,
     ) -> None:
         sound = directions.isfinite().all(0)
         if origins is not None:
@@ -41,6 +43,7 @@ class Lens:
         self.wide = wide
         self.height, self.width = directions.shape[1:]
         self.pixel_angle, self.pixel_size = pitch or (_pitch(self.directions), _pitch(self.origins))
+        self.complete = bool(self.directions.any(0).all()) if complete is None else complete
         self.cones, self.children, self.tiles = _cone_tree(self.directions, self.origins)
         self._subgrids: dict[tuple[int, int, int], Lens] = {}
 
@@ -65,9 +68,36 @@ class Lens:
             rows, columns = slice(top, None, stride), slice(left, None, stride)
             origins = None if self.origins is None else self.origins[:, rows, columns]
             kept = {other: lens for other, lens in self._subgrids.items() if other[0] == stride}
-            pitch = self.pixel_angle, self.pixel_size
-            self._subgrids = {**kept, key: Lens(self.directions[:, rows, columns], origins, self.wide, pitch)}
+            self._subgrids = {**kept, key: self._part(self.directions[:, rows, columns], origins)}
         return self._subgrids[key]
+
+    def _part(self, directions: Tensor, origins: Tensor | None) -> Lens:
+        return Lens(directions, origins, self.wide, (self.pixel_angle, self.pixel_size), self.complete)
+
+
+class SketchedLens(Lens):
+    """Keeps only a coarse grid of rays, and has no use but `subgrid`, which interpolates between them.
+
+    A capture in which each photo has its own intrinsics has more rays than fit in memory, and nerfstudio takes many
+    steps' time to make those of one photo.
+
+    Args:
+        coarse: The rays at pixels 0, `step`, 2 * `step` and so on, to past the last pixel.
+    """
+
+    def __init__(self, coarse: Lens, step: int, height: int, width: int) -> None:
+        self.height, self.width, self.wide, self.complete = height, width, coarse.wide, coarse.complete
+        self.pixel_angle, self.pixel_size = coarse.pixel_angle / step, coarse.pixel_size / step
+        directions = coarse.directions.where(coarse.directions.any(0), torch.nan)
+        self._step, self._rays = step, directions if coarse.origins is None else torch.cat([directions, coarse.origins])
+
+    def subgrid(self, stride: int, top: int, left: int) -> Lens:
+        rays = self._rays
+        for axis, first, length in ((2, left, self.width), (1, top, self.height)):
+            pixels = torch.arange(first, length, stride, device=rays.device)
+            before, share = pixels // self._step, (pixels % self._step / self._step).view(-1, *[1] * (2 - axis))
+            rays = rays.index_select(axis, before).lerp(rays.index_select(axis, before + 1), share)
+        return self._part(rays[:3] / _lengths(rays[:3]), rays[3:] if len(rays) > 3 else None)
 
 
 @dataclass(frozen=True)

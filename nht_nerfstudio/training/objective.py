@@ -69,6 +69,8 @@ def image_losses(
         image = colours.unflatten(1, accumulation.shape)
     target = _upload(example.pixels, image.device).permute(2, 0, 1).contiguous().float().div_(255)
     mask = None if example.mask is None else _upload(example.mask, image.device)
+    if not view.lens.complete:
+        mask = view.lens.directions.any(0) if mask is None else view.lens.directions.any(0) & mask
     alpha = target[3] if len(target) == 4 else None
     target = target if alpha is None else target[:3] * alpha
     if exposure is not None:
