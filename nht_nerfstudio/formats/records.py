@@ -1,5 +1,6 @@
 """A scene as tensors and plain values, and the checks on the way back. docs/formats.md describes the record."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, fields
 from typing import Any, TypeVar
@@ -8,10 +9,13 @@ import torch
 from torch import Tensor
 
 from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.render.cameras import CameraType, Optics
+from nht_nerfstudio.render.native import MAX_IMAGE_SIDE
 from nht_nerfstudio.render.primitives import Primitives
 from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.scene.head import Head
 from nht_nerfstudio.scene.scene import Scene
+from nht_nerfstudio.scene.viewpoints import MAX_CAMERAS, Viewpoint
 
 T = TypeVar("T")
 Settings = TypeVar("Settings", bound=Appearance)
@@ -38,6 +42,14 @@ def floats(record: object, key: str, *shape: int) -> Tensor:
     return tensor
 
 
+def numbers(record: object, key: str, *lengths: int) -> list[float]:
+    """A list of finite numbers, of one of those lengths."""
+    values = entry(record, key, list)
+    if len(values) not in lengths or not all(type(value) in (int, float) and abs(value) < 1e38 for value in values):
+        raise RecordError(f"its '{key}' is not {' or '.join(map(str, lengths))} finite numbers")
+    return list(map(float, values))
+
+
 def settings(record: object, key: str, kind: type[Settings]) -> Settings:
     values = entry(record, key, dict)
     if odd := set(values) ^ {field.name for field in fields(kind)}:
@@ -53,7 +65,13 @@ def settings(record: object, key: str, kind: type[Settings]) -> Settings:
 def record_from_scene(scene: Scene) -> dict[str, Any]:
     tensors = {**scene.primitives._asdict(), "decoder": scene.decoder}
     head = {} if scene.head is None else {"head": scene.head._asdict()}
-    return {"appearance": asdict(scene.appearance), "background": list(scene.background or ()), **tensors, **head}
+    plain = {
+        "appearance": asdict(scene.appearance),
+        "background": list(map(float, scene.background or ())),
+        "to_capture": scene.to_capture[:3].flatten().tolist(),
+        "cameras": list(map(_record_from_viewpoint, scene.viewpoints)),
+    }
+    return {**plain, **tensors, **head}
 
 
 def scene_from_record(record: object, device: torch.device) -> Scene:
@@ -68,9 +86,34 @@ def scene_from_record(record: object, device: torch.device) -> Scene:
     )
     decoder = floats(record, "decoder", appearance.network.weight_count if appearance.textured else 0)
     colour = entry(record, "background", list)
-    if len(colour) not in (0, 3) or not all(isinstance(value, float) and 0 <= value <= 1 for value in colour):
+    if len(colour) not in (0, 3) or not all(type(value) in (int, float) and 0 <= value <= 1 for value in colour):
         raise RecordError("its 'background' is not a colour")
-    return Scene(primitives, decoder.to(device), appearance, tuple(colour) or None, _head(record, appearance, device))
+    to_capture = torch.tensor([*numbers(record, "to_capture", 12), 0, 0, 0, 1], dtype=torch.float64).view(4, 4)
+    if not 0 < abs(to_capture.det()) < math.inf:
+        raise RecordError("its 'to_capture' has no inverse")
+    if len(cameras := entry(record, "cameras", list)) > MAX_CAMERAS:
+        raise RecordError(f"it has more than {MAX_CAMERAS} cameras")
+    head, viewpoints = _head(record, appearance, device), tuple(map(_viewpoint, cameras))
+    return Scene(primitives, decoder.to(device), appearance, tuple(colour) or None, head, to_capture, viewpoints)
+
+
+def _record_from_viewpoint(viewpoint: Viewpoint) -> dict[str, Any]:
+    (kind, width, height, intrinsics, distortion), pose = viewpoint
+    lens = {"intrinsics": list(intrinsics), "distortion": list(distortion)}
+    return {"type": kind.name, "width": width, "height": height, **lens, "pose": pose.flatten().tolist()}
+
+
+def _viewpoint(record: object) -> Viewpoint:
+    name, width, height = entry(record, "type", str), entry(record, "width", int), entry(record, "height", int)
+    if name not in CameraType.__members__:
+        raise RecordError(f"it has a camera of the unknown type {name[:40]!r}")
+    if not 0 < min(width, height) <= max(width, height) <= MAX_IMAGE_SIDE:
+        raise RecordError(f"it has a camera of {width}x{height} pixels")
+    intrinsics, pose = numbers(record, "intrinsics", 4), torch.tensor(numbers(record, "pose", 12)).view(3, 4)
+    distortion = numbers(record, "distortion", *((12,) if name == "FISHEYE624" else (0, 6, 12)))
+    if 0 in intrinsics[:2] or not torch.allclose(pose[:, :3].T @ pose[:, :3], torch.eye(3), atol=0.1):
+        raise RecordError("it has a camera with no focal length, or whose pose is not rigid")
+    return Viewpoint(Optics(CameraType[name], width, height, tuple(intrinsics), tuple(distortion)), pose)
 
 
 def _head(record: Any, appearance: Appearance, device: torch.device) -> Head | None:

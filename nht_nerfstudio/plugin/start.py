@@ -1,14 +1,18 @@
 """The scene that a new run starts from."""
 
 import torch
+from nerfstudio.data.dataparsers.base_dataparser import DataparserOutputs
+from torch import Tensor
 
 from nht_nerfstudio.data.units import scene_unit
 from nht_nerfstudio.plugin.console import say
 from nht_nerfstudio.plugin.datamanager import NHTDataManager
 from nht_nerfstudio.plugin.dataparser import seed_points
+from nht_nerfstudio.render.cameras import optics_of, pose_of
 from nht_nerfstudio.render.primitives import Primitives
 from nht_nerfstudio.scene.decoder import initial_weights
 from nht_nerfstudio.scene.scene import Scene
+from nht_nerfstudio.scene.viewpoints import Viewpoint, spread_out
 from nht_nerfstudio.training.fit import Units
 from nht_nerfstudio.training.initialise import initial_primitives, points_in_view
 from nht_nerfstudio.training.recipe import Recipe
@@ -41,4 +45,15 @@ def first_scene(datamanager: NHTDataManager, recipe: Recipe, seed: int) -> tuple
         *(tensor.to(device) for tensor in initial_primitives(points, colours, recipe, unit, generator))
     )
     background = tuple(outputs.alpha_color.tolist()) if photos.have_alpha else None
-    return Scene(primitives, initial_weights(appearance, generator).to(device), appearance, background), units
+    cameras = [datamanager.train_dataset.cameras[index] for index in spread_out(poses, unit)]
+    viewpoints = tuple(Viewpoint(optics_of(camera), pose_of(camera).cpu()) for camera in cameras)
+    decoder, to_capture = initial_weights(appearance, generator).to(device), _to_capture(outputs)
+    return Scene(primitives, decoder, appearance, background, to_capture=to_capture, viewpoints=viewpoints), units
+
+
+def _to_capture(outputs: DataparserOutputs) -> Tensor:
+    """The inverse of the dataparser's normalisation."""
+    forward, inverse = outputs.dataparser_transform[:3].double().cpu(), torch.eye(4, dtype=torch.float64)
+    back = forward[:, :3].inverse()
+    inverse[:3] = torch.column_stack([back / float(outputs.dataparser_scale), -back @ forward[:, 3]])
+    return inverse

@@ -1,12 +1,14 @@
 """The decoder: the network that turns a pixel's blended harmonics and view direction into colour."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from nht_nerfstudio.render.lens import View
 from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.scene.engines import run_network
-from nht_nerfstudio.scene.network import Directions
+from nht_nerfstudio.scene.network import VIEW_CHANNELS, Directions, spherical_harmonics
 
 DIRECTION_SCALE = 3.0  # Applied before the spherical harmonics, with no renormalisation, as the authors' code does.
 
@@ -31,3 +33,27 @@ def view_directions(appearance: Appearance, view: View) -> Directions:
     else:
         turn = torch.cat([rotation, torch.zeros_like(rotation[:, 2:])], dim=1)
     return Directions(view.lens.directions.flatten(1), turn)
+
+
+def redirected(weights: Tensor, appearance: Appearance, turn: Tensor) -> Tensor:
+    """Weights that give for each direction d what these give for `turn` @ d. `turn` is a rotation times a number.
+
+    On a sphere, the nine harmonics span all polynomials up to degree 2, and `turn` maps those onto each other. So the
+    change is a linear map of the network's input, which its first layer can take in exactly.
+    """
+    if not appearance.textured:
+        return weights
+    directions = DIRECTION_SCALE * even_directions(32).T
+    mix = spherical_harmonics(turn.double() @ directions) @ torch.linalg.pinv(spherical_harmonics(directions))
+    result = weights.detach().clone()
+    columns = appearance.network.matrices(result)[0].narrow(1, appearance.channels, VIEW_CHANNELS)
+    columns.copy_(columns.double() @ mix.to(result.device))
+    return result
+
+
+def even_directions(count: int) -> Tensor:
+    """[count, 3] float64 unit vectors, in a sunflower pattern over the sphere."""
+    index = torch.arange(count, dtype=torch.float64)
+    z, angles = 1 - (2 * index + 1) / count, index * math.pi * (3 - math.sqrt(5))
+    radii = (1 - z * z).sqrt()
+    return torch.stack([radii * angles.cos(), radii * angles.sin(), z], dim=1)

@@ -1,0 +1,42 @@
+"""Saying which primitives an edit is about."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nht_nerfstudio.errors import InputError
+
+
+def in_box(points: Tensor, low: Sequence[float], high: Sequence[float]) -> Tensor:
+    """[N] whether each of the points [N, 3] lies between the corners, which may be infinite."""
+    try:
+        corners = torch.tensor([list(map(float, corner)) for corner in (low, high)], dtype=torch.float64)
+    except (TypeError, ValueError):
+        corners = torch.empty(0)
+    if corners.shape != (2, 3) or not (corners[0] <= corners[1]).all():
+        raise InputError(f"{low} to {high} is not a box. Give the least x, y and z, then the greatest.")
+    least, greatest = corners.to(points.device)
+    return ((points >= least) & (points <= greatest)).all(1)
+
+
+def mask_from(selection: Any, count: int, device: torch.device) -> Tensor:
+    """[count] booleans, from as many booleans or from indices."""
+    try:
+        chosen = torch.as_tensor(selection, device=device)
+    except (TypeError, ValueError, RuntimeError):
+        chosen = None
+    if chosen is not None and chosen.ndim == 1:
+        if chosen.dtype == torch.bool:
+            if len(chosen) == count:
+                return chosen
+        # Bytes are nearly always a mask of 0 and 1, which would be misread as indices.
+        elif len(chosen) == 0 or not (chosen.is_floating_point() or chosen.is_complex() or chosen.dtype == torch.uint8):
+            indices = chosen.long()
+            if ((indices >= 0) & (indices < count)).all():
+                return torch.zeros(count, dtype=torch.bool, device=device).index_fill_(0, indices, True)
+    raise InputError(
+        f"The selection does not fit the scene's {count} primitives. "
+        f"Give one boolean for each, or indices from 0 to {count - 1}."
+    )
