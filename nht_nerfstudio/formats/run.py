@@ -8,12 +8,14 @@ from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.formats.checkpoint import find_checkpoint
 
 _CONFIG_TAG = "tag:yaml.org,2002:python/object:nht_nerfstudio."
+_MAX_BYTES = 1 << 20  # A config is a few kilobytes, and YAML is slow to parse.
 
 
 def checkpoint_of_run(config: Path) -> Path:
     """The latest checkpoint beside config.yml, wherever the run has been moved to."""
     try:
-        root = yaml.compose(config.read_bytes(), yaml.SafeLoader)
+        small = config.stat().st_size <= _MAX_BYTES
+        root = yaml.compose(config.read_bytes(), yaml.SafeLoader) if small else None
     except OSError as error:
         raise InputError(f"{config} cannot be read: {error.strerror}. Give the config.yml of a run.") from None
     except (yaml.YAMLError, RecursionError):
