@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -36,6 +36,12 @@ class NHTPipeline(VanillaPipeline):
         # nerfstudio's tools ask for CUDA whenever torch sees a card.
         if torch.device(device).type == "cuda" and cuda_obstacle():
             device = "cpu"
+        if (
+            test_mode == "inference"
+        ):  # As ns-export gaussian-splat opens it. The viewer must not take it for splatfacto.
+            from nht_nerfstudio.plugin.splat_model import with_splats
+
+            config = replace(config, model=with_splats(config.model))
         with exit_on_input_error():
             super().__init__(config, device, test_mode)
         if test_mode != "val":

@@ -1,0 +1,94 @@
+"""Opens an exported PLY file in Spark, a web renderer that knows nothing of this project, and compares the pictures.
+
+npm install --prefix DIR @sparkjsdev/spark three
+python -m benchmarks.sharing_spark SOURCE splats.ply DIR/node_modules picture.png
+"""
+
+import base64
+import io
+import json
+import math
+import shutil
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import numpy as np
+import torch
+import tyro
+from PIL import Image
+from playwright.sync_api import Route, sync_playwright
+
+from nht_nerfstudio import load
+from nht_nerfstudio.scene.scene import draw, viewpoints_of
+from nht_nerfstudio.scene.similarity import carry_viewpoint
+from nht_nerfstudio.scene.viewpoints import Viewpoint, pinhole, views_of
+from nht_nerfstudio.sharing.frame import frame_for
+
+_MODULES = {
+    "three": "/three/build/three.module.js",
+    "three/addons/": "/three/examples/jsm/",
+    "spark": "/@sparkjsdev/spark/dist/spark.module.js",
+}
+_DRAW = """async ({width, height, fov, pose, options}) => {
+  const [THREE, {SparkRenderer, SplatMesh}] = await Promise.all([import("three"), import("spark")]);
+  const renderer = new THREE.WebGLRenderer({preserveDrawingBuffer: true});
+  renderer.setSize(width, height);
+  const camera = new THREE.PerspectiveCamera(fov, width / height, 0.01, 1000);
+  camera.applyMatrix4(new THREE.Matrix4().set(...pose, 0, 0, 0, 1));
+  camera.updateMatrixWorld();
+  const spark = new SparkRenderer({renderer, autoUpdate: false, ...options});
+  const splats = new SplatMesh({url: "/splats.ply"}), scene = new THREE.Scene().add(spark, splats);
+  await splats.initialized;
+  await spark.update({scene, camera});
+  renderer.render(scene, camera);
+  return renderer.domElement.toDataURL();
+}"""
+_SETTINGS = {
+    "its defaults": {},
+    "3DGS's dilation and order": {"preBlurAmount": 0.3, "blurAmount": 0, "sortRadial": False},
+}
+
+
+def main(source: Path, splats: Path, modules: Path, picture: Path, /) -> None:
+    """Leaves the scene and Spark's pictures side by side, from the first start camera.
+
+    Args:
+        source: The scene that was exported.
+        splats: Its PLY file, in the capture's coordinates.
+        modules: The node_modules folder.
+        picture: The PNG file to write.
+    """
+    scene = load(source)
+    (_, width, height, (_, focal, *_), _), pose = viewpoints_of(scene)[0]
+    viewpoint = Viewpoint(pinhole(width, height, focal), pose)
+    (view,) = views_of([viewpoint], math.inf, scene.decoder.device)
+    pictures = [(255 * draw(scene, view)["rgb"]).round().to("cpu", torch.uint8).numpy()]
+    in_file = carry_viewpoint(viewpoint, frame_for(scene, "capture").to_file).pose.flatten().tolist()
+    camera = {"width": width, "height": height, "fov": math.degrees(2 * math.atan(height / 2 / focal)), "pose": in_file}
+
+    def answer(route: Route) -> None:
+        """Every request is answered from the disk, so there is no server and no network."""
+        name = urlsplit(route.request.url).path.lstrip("/")
+        page = f'<script type="importmap">{json.dumps({"imports": _MODULES})}</script>'
+        if not name:
+            route.fulfill(body=page, content_type="text/html")
+        elif (file := splats if name == "splats.ply" else modules / name).is_file():
+            route.fulfill(path=file)
+        else:
+            route.abort()
+
+    with sync_playwright() as playwright:
+        flags = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader", "--host-resolver-rules=MAP * ~NOTFOUND"]
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags).new_page()
+        page.route("http://**/*", answer)
+        page.goto("http://127.0.0.1/")
+        for name, options in _SETTINGS.items():
+            data = base64.b64decode(page.evaluate(_DRAW, {**camera, "options": options}).partition(",")[2])
+            pictures.append(np.asarray(Image.open(io.BytesIO(data)).convert("RGB")))
+            error = np.square((pictures[-1].astype(float) - pictures[0]) / 255).mean()
+            print(f"Spark with {name}: {-10 * math.log10(error):.2f} dB against the scene's own picture")
+    Image.fromarray(np.hstack(pictures)).save(picture)
+
+
+if __name__ == "__main__":
+    tyro.cli(main)
