@@ -1,5 +1,6 @@
 """A coloured mesh, by fusing rendered depth into Open3D's truncated signed distance field."""
 
+import math
 from collections.abc import Iterator
 from types import ModuleType
 from typing import Any, BinaryIO, NamedTuple
@@ -26,7 +27,8 @@ _VIEWS = 64
 _PIXELS_PER_VOXEL = 3
 _REACH = 3.0  # Depth is fused up to so many times the median.
 _BAND = 4  # Voxels on each side of a surface.
-_MIN_ACCUMULATION = 0.5
+_MIN_ACCUMULATION = 0.2
+_MIN_SIGHTINGS = 2
 _MAX_SPREAD = 0.1  # Of a ray's hits, relative to its depth. A ray with more has met several surfaces.
 _MIN_PIECE = 200  # Triangles.
 _CUBE_FACES = ((0, 0, 0), (0, 90, 0), (0, 180, 0), (0, 270, 0), (90, 0, 0), (270, 0, 0))
@@ -48,22 +50,14 @@ def fuse(scene: Scene, resolution: int = RESOLUTION) -> Mesh:
     if len(scene) == 0:
         raise InputError("The scene has no primitives, so there is no surface to mesh. Cut less away.")
     open3d, around = _open3d(), survey(scene)
-    unit, fusion = around.distance, open3d.pipelines.integration
-    volume = fusion.ScalableTSDFVolume(1 / resolution, _BAND / resolution, fusion.TSDFVolumeColorType.RGB8)
+    unit, volume = around.distance, _Volume(open3d, 1 / resolution)
     cameras = nearby(around, _VIEWS, scene.primitives.centres, generator_for(0))
     viewpoints = [face for camera in cameras for face in _pinholes(camera, resolution)]
-    views = views_of(viewpoints, 2048, scene.decoder.device)
+    views = views_of(viewpoints, math.inf, scene.decoder.device)
     for view, (optics, pose) in progress(zip(views, viewpoints, strict=True), len(viewpoints), "Fusing depth"):
-        colours = (255 * draw(scene, view)["rgb"]).round().byte()
-        images = (open3d.geometry.Image(image.cpu().numpy()) for image in (colours, _depth(scene, view) / unit))
-        picture = open3d.geometry.RGBDImage.create_from_color_and_depth(*images, 1.0, _REACH, False)
-        # Open3D has OpenCV's axes, and puts the pixels' centres at whole numbers.
-        fx, fy, cx, cy = optics.intrinsics
-        lens = open3d.camera.PinholeCameraIntrinsic(view.lens.width, view.lens.height, fx, fy, cx - 0.5, cy - 0.5)
-        to_world = np.eye(4)
-        to_world[:3] = np.column_stack([pose[:, :3].numpy() * (1, -1, -1), (pose[:, 3] - around.focus).numpy() / unit])
-        volume.integrate(picture, lens, np.linalg.inv(to_world))
-    mesh = _without_crumbs(volume.extract_triangle_mesh())
+        pose = torch.column_stack([pose[:, :3], (pose[:, 3] - around.focus) / unit])
+        volume.add(_depth(scene, view) / unit, draw(scene, view)["rgb"], Viewpoint(optics, pose))
+    mesh = _without_crumbs(volume.surface())
     vertices = np.asarray(mesh.vertices) * unit + around.focus.numpy()
     return Mesh(vertices, np.array(mesh.triangles), np.array(mesh.vertex_colors))
 
@@ -78,6 +72,34 @@ def write_mesh(file: BinaryIO, mesh: Mesh, to_file: Similarity, kind: str) -> No
     vertices = to_file(torch.from_numpy(mesh.vertices)).numpy()
     colours = np.rint(255 * colours).astype(np.uint8)
     trimesh.Trimesh(vertices, mesh.faces, vertex_colors=colours, process=False).export(file, kind)
+
+
+class _Volume:
+    """Open3D's sparse grid. Its older ScalableTSDFVolume fuses nothing in release 0.20."""
+
+    def __init__(self, open3d: ModuleType, voxel: float) -> None:
+        self._open3d, self._empty, kinds = open3d, True, (open3d.core.float32,) * 3
+        self._grid = open3d.t.geometry.VoxelBlockGrid(("tsdf", "weight", "color"), kinds, (1, 1, 3), voxel, 8, 4096)
+
+    def add(self, depth: Tensor, colours: Tensor, viewpoint: Viewpoint) -> None:
+        (fx, fy, cx, cy), to_world = viewpoint.optics.intrinsics, np.eye(4)
+        to_world[:3] = viewpoint.pose.numpy() * (1, -1, -1, 1)  # OpenCV's axes.
+        lens = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1.0]])
+        settings = *map(self._open3d.core.Tensor, (lens, np.linalg.inv(to_world))), 1.0, _REACH, float(_BAND)
+        images = [self._open3d.t.geometry.Image(image.cpu().contiguous().numpy()) for image in (depth, colours)]
+        try:
+            blocks = self._grid.compute_unique_block_coordinates(images[0], *settings)
+        except RuntimeError as error:
+            if "No block is touched" not in str(error):  # Which is how it says that the view shows no surface.
+                raise
+            return
+        self._grid.integrate(blocks, *images, *settings)
+        self._empty = False
+
+    def surface(self) -> Any:
+        if self._empty:
+            return self._open3d.geometry.TriangleMesh()
+        return self._grid.extract_triangle_mesh(_MIN_SIGHTINGS - 0.5).to_legacy()
 
 
 def _open3d() -> ModuleType:
