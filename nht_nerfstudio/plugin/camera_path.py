@@ -45,10 +45,10 @@ def read_camera_path(path: Path) -> CameraPath:
             raise ValueError("a camera has no pose or no field of view")
         if not (crop := fields.get("crop")):
             return CameraPath(viewpoints, seconds)
-        centre, turn, size = (torch.tensor(crop.get(key, (0, 0, 0))).view(3).tolist() for key in _CROP_KEYS)
+        centre, turn, size = (torch.tensor(crop.get(key, (0, 0, 0))).float().view(3).tolist() for key in _CROP_KEYS)
         colour = colour_from([crop["crop_bg_color"][channel] / 255 for channel in "rgb"])
         return CameraPath(viewpoints, seconds, OrientedBox.from_params(centre, turn, size), colour)
-    except (ValueError, LookupError, TypeError, AttributeError, RuntimeError, ArithmeticError) as error:
+    except (ValueError, LookupError, TypeError, AttributeError, RuntimeError, ArithmeticError, AssertionError) as error:
         reason = f"it has no {error}" if isinstance(error, KeyError) else str(error).partition("\n")[0].rstrip(".")
         raise InputError(f"{path} is not a camera path: {reason}. Make one in the Render tab of ns-viewer.") from None
 

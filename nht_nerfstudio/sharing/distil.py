@@ -36,6 +36,7 @@ _IDLE_SHARE = 0.02  # Of the mean weight in the pictures.
 _LEAST_SIDE = 32
 _OUTLIER = 0.1  # A larger error in a colour pulls no harder than this one.
 _WIDEST, _WIDEST_ASIDE = 0.06, 0.25  # A splat's scale over its distance, in a picture and outside it.
+_COVER = 4.0  # Few splats must be wider to leave no holes: this over the root of their number.
 
 
 class Picture(NamedTuple):
@@ -56,13 +57,14 @@ def distil(splats: Primitives, pictures: list[Picture], steps: int, most: int, d
     """Grows them to at most `most`. `distance` is the cameras' from what they see."""
     adam, record = PrimitiveAdam(splats), splats.means.new_zeros(2, len(splats.means))
     splits = sorted({round(fraction * steps) for fraction in _SPLITS})
+    widest = min(max(_WIDEST, _COVER / math.sqrt(most)), _WIDEST_ASIDE)
     for step in progress(range(steps), steps, "Baking"):
         stride, min_weight = _PARTS[step * len(_PARTS) // steps]
         picture = pictures[photo_at(0, step, len(pictures))].subgrid(stride, seed_for(step))
         decay = _LAST_RATE + (1 - _LAST_RATE) * (1 + math.cos(math.pi * step / steps)) / 2
         rates = {name: rate * decay * (distance if name == "means" else 1) for name, rate in _RATES.items()}
         update = Update(step, rates, leading_features=3, leading_rate=_BASE_COLOUR_RATE * decay)
-        record += _step(adam, picture, Shading("sh", min_weight), update)
+        record += _step(adam, picture, Shading("sh", min_weight), update, widest)
         if step in splits:
             count, to_come = len(adam.primitives.means), len(splits) - splits.index(step)
             _split(adam, *record, int(count * (most / count) ** (1 / to_come)))
@@ -70,7 +72,7 @@ def distil(splats: Primitives, pictures: list[Picture], steps: int, most: int, d
     return adam.primitives
 
 
-def _step(adam: PrimitiveAdam, picture: Picture, shading: Shading, update: Update) -> Tensor:
+def _step(adam: PrimitiveAdam, picture: Picture, shading: Shading, update: Update, widest: float) -> Tensor:
     """Returns [2, N]: each splat's weight in the picture, and its share of the squared error."""
     (view, pixels), splats, usage = picture, adam.primitives, Usage()
     pose, lens = view.camera_to_world, view.lens
@@ -80,7 +82,7 @@ def _step(adam: PrimitiveAdam, picture: Picture, shading: Shading, update: Updat
     if lens.origins is None:
         # As far from the axis as the picture's corners, and a little more.
         ahead = depths > (-lens.directions[2].amax() - 0.1) * distances
-        splats.scales.clamp_(max=(distances * torch.where(ahead, _WIDEST, _WIDEST_ASIDE) + 1e-20).log()[:, None])
+        splats.scales.clamp_(max=(distances * torch.where(ahead, widest, _WIDEST_ASIDE) + 1e-20).log()[:, None])
 
     variances = (2 * splats.scales).exp_()
     dilated = variances + (DILATION * pixel.square() + 1e-30)[:, None]

@@ -50,7 +50,7 @@ def export(
         return
     frame = frame_for(scene, coordinates)
     if scene.head is not None:
-        tell(f"A {suffix} file has no place for the semantic head. A .nht file keeps it.")
+        tell(f"{path.name} has no place for the semantic head. A .nht file keeps it.")
     with whole_file(path) as file:  # Opened first, so that a place that cannot be written fails before the work.
         if suffix == ".ply":
             write_splats(file, carry_primitives(bake(scene, steps), frame.to_file, textured=False))

@@ -1,0 +1,21 @@
+"""Small scenes that were trained on the demo capture. `make.py` makes them."""
+
+from pathlib import Path
+
+from nht_nerfstudio import load
+from nht_nerfstudio.scene.scene import draw, start_views
+
+FOLDER = Path(__file__).parent
+NAMES = ("gaussian", "surfel", "triangle", "sh")
+
+
+def sample(name="gaussian"):
+    return load(FOLDER / f"v1-{name}.nht", device="cpu")
+
+
+def first_picture(scene):
+    return draw(scene, next(start_views(scene, 48)))["rgb"].cpu()
+
+
+def psnr(first, second):
+    return float(-10 * (first - second).square().mean().log10())
