@@ -32,14 +32,14 @@ def read_authors_checkpoint(path: Path, device: torch.device) -> Scene:
         stored = _tensors_in(path)
         if isinstance(stored, Mapping) and "splats" not in stored and "state_dict" in stored:
             raise InputError(f"{path} holds a decoder alone. Give the PLY file beside it.")
-        shares = [_primitives(entry(stored, "splats", Mapping))]
-        module = stored.get("deferred_ema") or entry(stored, "deferred_module", Mapping)
+        shares = [_primitives(entry(stored, "splats", dict))]
+        module = stored.get("deferred_ema") or entry(stored, "deferred_module", dict)
         config = stored.get("deferred_module_config") or _config_of_run(path)
     if len(shards := _shards(path)) > 1:
         features, shares = shares[0].features.shape[1], []
         for shard in shards:
             with _refusing(shard, "checkpoint"):
-                shares.append(_primitives(entry(_tensors_in(shard), "splats", Mapping), features))
+                shares.append(_primitives(entry(_tensors_in(shard), "splats", dict), features))
     with _refusing(path, "checkpoint"):
         return _scene(Primitives(*map(torch.cat, zip(*shares, strict=True))), module, config, device)
 
@@ -52,8 +52,8 @@ def read_authors_ply(path: Path, device: torch.device) -> Scene:
         raise InputError(f"{path} has no decoder: {side.name} is missing. Copy it from the run to the same folder.")
     with _refusing(side, "decoder file"):
         stored = _tensors_in(side)
-        config = entry(stored, "config", Mapping)
-        return _scene(primitives, stored.get("ema") or entry(stored, "state_dict", Mapping), config, device)
+        config = entry(stored, "config", dict)
+        return _scene(primitives, stored.get("ema") or entry(stored, "state_dict", dict), config, device)
 
 
 def _scene(primitives: Primitives, module: object, config: object, device: torch.device) -> Scene:
@@ -130,7 +130,7 @@ def _config_of_run(checkpoint: Path) -> dict[str, Any]:
     if (path := next(filter(Path.is_file, places), None)) is None:
         return {}
     try:
-        root = yaml.compose(path.read_bytes(), yaml.SafeLoader)
+        root: Any = yaml.compose(path.read_bytes(), yaml.SafeLoader)
         return {
             key.value.removeprefix("deferred_").removeprefix("opt_"): yaml.safe_load(value.value)
             for key, value in root.value

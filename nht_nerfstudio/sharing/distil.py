@@ -67,7 +67,7 @@ def distil(splats: Primitives, pictures: list[Picture], steps: int, most: int, d
         record += _step(adam, picture, Shading("sh", min_weight), update, widest)
         if step in splits:
             count, to_come = len(adam.primitives.means), len(splits) - splits.index(step)
-            _split(adam, *record, int(count * (most / count) ** (1 / to_come)))
+            _split(adam, record, int(count * (most / count) ** (1 / to_come)))
             record = record.new_zeros(2, len(adam.primitives.means))
     return adam.primitives
 
@@ -99,9 +99,9 @@ def _step(adam: PrimitiveAdam, picture: Picture, shading: Shading, update: Updat
     return torch.stack([usage.weights, usage.errors]).nan_to_num_(0, 0, 0)
 
 
-def _split(adam: PrimitiveAdam, weights: Tensor, errors: Tensor, count: int) -> None:
+def _split(adam: PrimitiveAdam, record: Tensor, count: int) -> None:
     """Drops the splats that add next to nothing, and halves those that show the most error, up to `count` in all."""
-    splats = adam.primitives
+    splats, (weights, errors) = adam.primitives, record
     idle = (weights > 0) & (weights < _IDLE_SHARE * weights.mean())
     alive = (splats.opacities.sigmoid() > _DEAD_OPACITY) & ~idle
     if not alive.any():

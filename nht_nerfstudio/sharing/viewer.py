@@ -65,7 +65,7 @@ class _Viewer:
         self._changes: dict[int, float] = {}
         self._wake = threading.Event()
         self._moving_side = 4 * _SIDE_STEP
-        server.gui.configure_theme(dark_mode=True, show_share_button=False)
+        server.gui.configure_theme(dark_mode=True)  # Hiding the share button crashes viser 0.2.7's page.
         server.scene.set_up_direction(self._around.up.numpy())
         self._add_controls(server.gui)
         server.on_client_connect(self._welcome)
@@ -100,7 +100,7 @@ class _Viewer:
         controls: list[Any] = [self._content, self._side, self._tint, self._colour, self._crop, *self._corners]
         for control in controls:
             control.on_update(lambda _: self._note(*self._server.get_clients()))
-        camera.on_update(lambda event: event.client and self._go_to(event.client, int(camera.value)))
+        camera.on_update(lambda event: self._go_to(event.client, int(camera.value)) if event.client else None)
 
     def _welcome(self, client: viser.ClientHandle) -> None:
         client.camera.on_update(lambda _: self._note(client.client_id))
