@@ -6,16 +6,18 @@ import pytest
 import torch
 
 from nht_nerfstudio.render import native
+from nht_nerfstudio.render.devices import card_obstacle
 from nht_nerfstudio.render.lens import View
 from nht_nerfstudio.render.primitives import Blended, Primitives
 from nht_nerfstudio.render.rasterize import rasterize
 from tests import emulator
 
 EMULATED, CARD = "cuda-emulated", "cuda"
-NAMES = [*native.simd_levels(), EMULATED, *[CARD] * torch.cuda.is_available()]
+HAS_CARD = card_obstacle() is None
+NAMES = [*native.simd_levels(), EMULATED, *[CARD] * HAS_CARD]
 _current = [NAMES[0]]
 
-needs_card = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+needs_card = pytest.mark.skipif(not HAS_CARD, reason="needs a GPU")
 
 
 @contextmanager

@@ -36,7 +36,7 @@ NHT_FN Vec3<float> normal_noise(uint32_t seed, int64_t i) {
   float radii[2], angles[2];
   for (uint32_t k = 0; k < 2; ++k) {
     const uint32_t key = scramble(scramble(uint32_t(i) * 2 + k) ^ seed);
-    radii[k] = sqrt(-2.0f * logf(float((key >> 8) + 1) * 0x1p-24f));
+    radii[k] = sqrt(fmaxf(0.0f, -2.0f * logf(float((key >> 8) + 1) * 0x1p-24f)));  // A fast log may pass 0.
     angles[k] = float(scramble(key + seed) >> 8) * (0x1p-24f * 6.28318531f);
   }
   return {radii[0] * cosf(angles[0]), radii[0] * sinf(angles[0]), radii[1] * cosf(angles[1])};

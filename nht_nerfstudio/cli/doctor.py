@@ -10,7 +10,7 @@ import imageio_ffmpeg
 import torch
 
 from nht_nerfstudio.render import native
-from nht_nerfstudio.render.devices import cuda_obstacle
+from nht_nerfstudio.render.devices import card_obstacle, cuda_obstacle
 from nht_nerfstudio.render.primitives import KINDS
 from nht_nerfstudio.render.selfcheck import Errors, check_rasteriser
 from nht_nerfstudio.scene import half
@@ -30,7 +30,7 @@ def run_doctor() -> bool:
     _row("CUDA build", native.cuda_build() or "none")
     for index in cards:
         _row(f"Card {index}", _card(index))
-    _row("CUDA", f"not usable: {cuda_obstacle()}" if cuda_obstacle() else "usable")
+    _row("CUDA", f"not usable: {card_obstacle()}" if card_obstacle() else "usable")
     _row("tiny-cuda-nn", half.tcnn_obstacle() or "installed")
     _row("ffmpeg", _ffmpeg())
 

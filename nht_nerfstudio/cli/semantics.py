@@ -33,4 +33,32 @@ def features(
         raise SystemExit(_INTERRUPTED) from None
 
 
-COMMANDS: dict[str, Callable[..., None]] = {"features": features}
+def query(
+    source: Path,
+    text: str,
+    /,
+    output_dir: Path = Path("outputs/query"),
+    threshold: float = 0.5,
+    labels: tuple[str, ...] = (),
+    match: Path | None = None,
+    rest: Path | None = None,
+    weights: Path | None = None,
+) -> None:
+    """Find what a text names in a scene from `ns-train nht-lseg`, and write pictures of it.
+
+    Args:
+        source: The run's config.yml, or a .nht file.
+        text: What to look for.
+        output_dir: Where the pictures go.
+        threshold: The relevancy from which a pixel matches, from 0 to 1.
+        labels: Also write a segmentation, which gives each pixel the nearest of these texts.
+        match: A .nht file for the primitives that match.
+        rest: A .nht file for all the others.
+        weights: The text encoder's weights, if not the hub's.
+    """
+    from nht_nerfstudio.cli.query import run_query
+
+    run_query(source, text, output_dir, threshold, labels, match, rest, weights)
+
+
+COMMANDS: dict[str, Callable[..., None]] = {"features": features, "query": query}

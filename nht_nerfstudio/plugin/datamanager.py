@@ -1,6 +1,6 @@
 """The datamanager: whole photos as they were shot, with no undistortion."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -24,7 +24,7 @@ from nht_nerfstudio.plugin.photos import Photos
 from nht_nerfstudio.training.schedule import generator_for, photo_at
 
 if TYPE_CHECKING:
-    from nht_nerfstudio.semantics.maps import FeatureMap, FeatureMaps
+    from nht_nerfstudio.semantics.maps import FeatureMaps
 
 
 @dataclass
@@ -56,8 +56,8 @@ class NHTDataManagerConfig(FullImageDatamanagerConfig):
 class EvalImages:
     """A dataset's cameras with their photos, decoded one at a time."""
 
-    def __init__(self, dataset: NHTDataset, features: Callable[[Path], Any]) -> None:
-        self._dataset, self._features = dataset, features
+    def __init__(self, dataset: NHTDataset) -> None:
+        self._dataset = dataset
 
     def __len__(self) -> int:
         return len(self._dataset)
@@ -66,8 +66,8 @@ class EvalImages:
         return map(self.get_camera, range(len(self)))
 
     def get_camera(self, image_idx: int) -> tuple[Cameras, dict[str, Any]]:
-        camera, photo = self._dataset.cameras[image_idx : image_idx + 1], self._dataset.image_filenames[image_idx]
-        return camera, {**self._dataset[image_idx], "camera": camera, "features": self._features(photo)}
+        camera = self._dataset.cameras[image_idx : image_idx + 1]
+        return camera, {**self._dataset[image_idx], "camera": camera}
 
 
 class NHTDataManager(VanillaDataManager):
@@ -97,7 +97,7 @@ class NHTDataManager(VanillaDataManager):
         self.train_dataparser_outputs = self._parse("train")
         self.train_dataset = NHTDataset(self.train_dataparser_outputs, config.camera_res_scale_factor)
         self.eval_dataset = NHTDataset(self._parse(self.test_split), config.camera_res_scale_factor)
-        self.eval_dataloader = self.fixed_indices_eval_dataloader = EvalImages(self.eval_dataset, self._features_of)
+        self.eval_dataloader = self.fixed_indices_eval_dataloader = EvalImages(self.eval_dataset)
         self.train_pixel_sampler = SimpleNamespace(num_rays_per_batch=1 << 15)  # ns-export sets this.
         DataManager.__init__(self)
 
@@ -164,10 +164,6 @@ class NHTDataManager(VanillaDataManager):
     def _pixels_per_photo(self) -> int:
         cameras = self.train_dataset.cameras
         return int((cameras.width * cameras.height).double().mean())
-
-    def _features_of(self, photo: Path) -> "Callable[[], FeatureMap | None]":
-        """A function, so that the maps are looked for only if the model has a head to score."""
-        return lambda: self.feature_maps.get(photo)
 
     def _parse(self, split: str) -> DataparserOutputs:
         try:

@@ -7,11 +7,11 @@ from nht_nerfstudio.plugin.config import NHTTrainerConfig
 from nht_nerfstudio.plugin.model import NHTModelConfig
 from nht_nerfstudio.plugin.pipeline import NHTPipelineConfig
 from nht_nerfstudio.plugin.presets import preset_for
-from nht_nerfstudio.render.devices import best_device
+from nht_nerfstudio.render.devices import likely_device
 
 
 def _method(name: str, description: str) -> MethodSpecification:
-    device_type = best_device().type
+    device_type = likely_device().type
     preset = preset_for(name, device_type)
     config = NHTTrainerConfig(
         method_name=name,

@@ -1,6 +1,7 @@
 """The model: a scene behind the interface that nerfstudio draws and scores through."""
 
 from dataclasses import dataclass, field, fields
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,11 +16,12 @@ from torch import Tensor
 from tyro.conf import Suppress
 
 from nht_nerfstudio.plugin.lpips import Lpips
+from nht_nerfstudio.plugin.query_controls import QueryControls
 from nht_nerfstudio.plugin.viewer_controls import ViewerControls
 from nht_nerfstudio.render.cameras import view_from_camera
 from nht_nerfstudio.render.lens import View
 from nht_nerfstudio.scene.rays import draw_rays
-from nht_nerfstudio.scene.scene import Scene, subset
+from nht_nerfstudio.scene.scene import Scene, draw, subset
 from nht_nerfstudio.training.photometric import colour_matched, compare
 from nht_nerfstudio.training.recipe import Recipe
 
@@ -35,6 +37,8 @@ class NHTModelConfig(ModelConfig, Recipe):
     """Refines the training photos' poses, unless its mode is off."""
     lpips: bool = True
     """Whether scores include LPIPS. Its first use downloads VGG's weights, 528 MB."""
+    text_weights: Path | None = None
+    """The weights of the text encoder for the semantic head's queries, if not the hub's."""
 
     # The options of nerfstudio's ray-marching models.
     enable_collider: Suppress[bool] = False
@@ -55,6 +59,9 @@ class NHTModel(Model):
     def populate_modules(self) -> None:
         self.scene: Scene | None = None
         self.NHT = ViewerControls(self.config.latents)  # The viewer shows this name.
+        self.Semantics = (
+            QueryControls(lambda: self._scene, self.config.text_weights) if self.config.semantic_head else None
+        )
         self._lpips = Lpips()
         if self.config.camera_optimizer.mode != "off":  # The viewer spends time on any that it finds.
             self.camera_optimizer = self.config.camera_optimizer.setup(num_cameras=self.num_train_data, device="cpu")
@@ -104,7 +111,8 @@ class NHTModel(Model):
         if obb_box is not None:
             scene = subset(scene, obb_box.within(scene.primitives.centres).reshape(-1))
         view = view_from_camera(camera, self.device)
-        return _for_nerfstudio(self.NHT.draw(scene, view, renderers.BACKGROUND_COLOR_OVERRIDE))
+        painter = draw if self.Semantics is None else self.Semantics.draw
+        return _for_nerfstudio(self.NHT.draw(scene, view, renderers.BACKGROUND_COLOR_OVERRIDE, painter))
 
     def get_rgba_image(self, outputs: dict[str, Tensor], output_name: str = "rgb") -> Tensor:
         """With straight alpha. A learnt background is part of the picture, and stays in its colours."""
@@ -146,4 +154,5 @@ class NHTModel(Model):
 
 def _for_nerfstudio(outputs: dict[str, Tensor]) -> dict[str, Tensor]:
     """Its tools expect the normals in [0, 1]."""
-    return {**outputs, "normals": (outputs["normals"] / 2 + 0.5).clamp(0, 1)}
+    outputs["normals"] = (outputs["normals"] / 2 + 0.5).clamp(0, 1)
+    return outputs

@@ -14,9 +14,8 @@ from nht_nerfstudio.render.lens import View
 from nht_nerfstudio.render.native import thread_count
 from nht_nerfstudio.training.objective import Example
 
-_LENS_BYTES = (
-    1 << 29
-)  # For the rays, which photos with the same intrinsics share. If those do not fit, they are sketched.
+# For the rays, which photos with the same intrinsics share. If those do not fit, they are sketched.
+_LENS_BYTES = 1 << 29
 _LENS_BYTES_PER_PIXEL = 28
 
 _Decoded = tuple[Tensor, Tensor | None]
@@ -56,9 +55,6 @@ class Photos:
                     if budget >= 0:
                         self._kept[index] = pixels.to(device), None if mask is None else mask.to(device)
         return len(self._kept)
-
-    def view(self, index: int) -> View:
-        return View(self._lens(self._optics[index], self._device).subgrid(1, 0, 0), self._poses[index])
 
     def example(self, index: int, following: int | None = None) -> Example:
         """`following` is the photo that will be asked for next, which is then decoded meanwhile."""

@@ -16,7 +16,10 @@ from nht_nerfstudio.formats.checkpoint import parse_checkpoint
 from nht_nerfstudio.plugin.console import say
 from nht_nerfstudio.plugin.datamanager import NHTDataManager, NHTDataManagerConfig
 from nht_nerfstudio.plugin.model import NHTModel, NHTModelConfig
-from nht_nerfstudio.render.devices import cuda_obstacle
+from nht_nerfstudio.render.cameras import view_from_camera
+from nht_nerfstudio.render.devices import best_device
+from nht_nerfstudio.scene.engines import gpu_layers
+from nht_nerfstudio.semantics.scores import feature_scores
 
 
 @dataclass
@@ -34,11 +37,10 @@ class NHTPipeline(VanillaPipeline):
 
     def __init__(self, config: NHTPipelineConfig, device: torch.device | str, test_mode: str = "val", **_: Any) -> None:
         # nerfstudio's tools ask for CUDA whenever torch sees a card.
-        if torch.device(device).type == "cuda" and cuda_obstacle():
-            device = "cpu"
-        if (
-            test_mode == "inference"
-        ):  # As ns-export gaussian-splat opens it. The viewer must not take it for splatfacto.
+        if torch.device(device) == torch.device("cuda"):
+            device = best_device()
+        # As ns-export gaussian-splat opens it. The viewer must not take it for splatfacto.
+        if test_mode == "inference":
             from nht_nerfstudio.plugin.splat_model import with_splats
 
             config = replace(config, model=with_splats(config.model))
@@ -48,13 +50,32 @@ class NHTPipeline(VanillaPipeline):
             _offer_ffmpeg()
 
     def load_pipeline(self, loaded_state: dict[str, Any], step: int) -> None:
-        self.model.scene = parse_checkpoint(loaded_state, step, self.device).scene
+        checkpoint = parse_checkpoint(loaded_state, step, self.device)
+        self.model.scene = scene = checkpoint.scene
+        poses, learnt = self.model.pose_adjustment, checkpoint.state.get("poses")
+        if poses is not None and learnt is not None and poses.shape == learnt.shape:
+            poses.data.copy_(learnt)
+        if self.device.type == "cuda" and scene.appearance.textured:
+            # Its check must not run in the viewer's thread, where a cancelled frame would look like a fault.
+            gpu_layers(scene.appearance.network, scene.decoder.device, scene.head is not None)
 
     def get_average_eval_image_metrics(self, *args: Any, **kwargs: Any) -> dict[str, float]:
         if not self.datamanager.held_out:
             say("This run held no photo out, so these scores are of photos that it trained on.")
         with exit_on_input_error():
-            return super().get_average_eval_image_metrics(*args, **kwargs)
+            return super().get_average_eval_image_metrics(*args, **kwargs) | self._feature_scores()
+
+    def _feature_scores(self) -> dict[str, float]:
+        """Means over the held-out photos that have a map. The stock loop needs the same scores from every photo."""
+        scene, dataset, rows = self.model.scene, self.datamanager.eval_dataset, []
+        if scene is None or scene.head is None:
+            return {}
+        for index, photo in enumerate(dataset.image_filenames):
+            if (target := self.datamanager.feature_maps.get(photo)) is not None:
+                view = view_from_camera(dataset.cameras[index], self.device)
+                rows.append(feature_scores(scene, view, target, dataset.get_mask(index)))
+        rows = [row for row in rows if row]
+        return {name: sum(row[name] for row in rows) / len(rows) for name in (rows[0] if rows else ())}
 
 
 @cache

@@ -32,21 +32,26 @@ def check_machine(machine: MachineConfig) -> None:
         raise InputError("--machine.num-machines needs --machine.dist-url, such as tcp://FIRST_MACHINE:29500.")
 
 
-def join(machine: MachineConfig, local_rank: int) -> int:
-    """Joins torchrun's process group if there is one, and selects the card. Returns the rank on this machine."""
-    joining = _under_torchrun() and not distributed.is_initialized()
-    if joining:
-        local_rank = int(os.environ.get("LOCAL_RANK", 0))
+def several(machine: MachineConfig) -> bool:
+    return _under_torchrun() or machine.num_devices * machine.num_machines > 1
+
+
+def rank_on_machine(given: int) -> int:
+    """nerfstudio gives 0 to each of torchrun's processes."""
+    return int(os.environ.get("LOCAL_RANK", 0)) if _under_torchrun() else given
+
+
+def join(machine: MachineConfig, local_rank: int) -> None:
+    """Joins torchrun's process group if there is one, and selects the card."""
     if machine.device_type == "cuda":
         torch.cuda.set_device(local_rank)
-    if joining:
+    if _under_torchrun() and not distributed.is_initialized():
         distributed.init_process_group(
             "nccl" if machine.device_type == "cuda" else "gloo",
             "env://" if machine.dist_url == "auto" else machine.dist_url,
             rank=int(os.environ["RANK"]),
             world_size=int(os.environ["WORLD_SIZE"]),
         )
-    return local_rank
 
 
 def leave() -> None:

@@ -13,19 +13,23 @@ from nht_nerfstudio.formats.checkpoint import POSE_SETTINGS, Checkpoint
 from nht_nerfstudio.plugin.console import flag_given, say
 from nht_nerfstudio.plugin.dataparser import NHTDataParserConfig
 from nht_nerfstudio.plugin.presets import budget, preset_for
-from nht_nerfstudio.render.devices import best_device, cuda_obstacle
+from nht_nerfstudio.plugin.processes import several
+from nht_nerfstudio.render.devices import card_obstacle, cuda_obstacle, likely_device
 from nht_nerfstudio.scene.appearance import Appearance, require
 
 if TYPE_CHECKING:
     from nht_nerfstudio.plugin.config import NHTTrainerConfig
 
 
-def settle_device(config: NHTTrainerConfig) -> None:
+def settle_device(config: NHTTrainerConfig, card: int) -> None:
     if config.machine.device_type == "mps":
         say("There are no kernels for Apple's GPUs, so this run uses the CPU.")
         config.machine.device_type = "cpu"
-    if config.machine.device_type == "cuda" and (obstacle := cuda_obstacle()):
-        raise InputError(f"--machine.device-type cannot be cuda: {obstacle}. Leave the flag out to use the CPU.")
+    if config.machine.device_type == "cuda" and (obstacle := card_obstacle(card)):
+        if cuda_obstacle() or flag_given("--machine.device-type") or several(config.machine):
+            raise InputError(f"--machine.device-type cannot be cuda: {obstacle}. Give cpu.")
+        say(f"This run uses the CPU, because {obstacle}")
+        config.machine.device_type = "cpu"
 
 
 def settle_recipe(config: NHTTrainerConfig, resumed: Checkpoint | None) -> None:
@@ -35,7 +39,7 @@ def settle_recipe(config: NHTTrainerConfig, resumed: Checkpoint | None) -> None:
         config.pipeline.datamanager.dataparser,
         config.machine.device_type,
     )
-    offered, chosen = preset_for(config.method_name, best_device().type), preset_for(config.method_name, device)
+    offered, chosen = preset_for(config.method_name, likely_device().type), preset_for(config.method_name, device)
     if resumed is not None:
         chosen = chosen._replace(steps=resumed.schedule.steps, settings=asdict(resumed.schedule.recipe))
         _follow(config.machine, "--machine.", "seed", MachineConfig.seed, resumed.seed)
@@ -43,7 +47,7 @@ def settle_recipe(config: NHTTrainerConfig, resumed: Checkpoint | None) -> None:
             values = getattr(CameraOptimizerConfig, setting), resumed.camera_optimizer[setting]
             _follow(model.camera_optimizer, "--pipeline.model.camera-optimizer.", setting, *values)
     elif chosen.name != config.method_name:
-        reason = "" if device == "cuda" else f" ({cuda_obstacle() or 'as asked'})"
+        reason = f" ({cuda_obstacle()})" if cuda_obstacle() else ""
         say(f"{config.method_name} runs as {chosen.name} on {device}{reason}.")
 
     _follow(config, "--", "max_num_iterations", offered.steps, chosen.steps)

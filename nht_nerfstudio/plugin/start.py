@@ -14,9 +14,10 @@ from nht_nerfstudio.scene.decoder import initial_weights
 from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.scene.viewpoints import Viewpoint, spread_out
 from nht_nerfstudio.training.fit import Units
-from nht_nerfstudio.training.initialise import initial_primitives, points_in_view
+from nht_nerfstudio.training.initialise import initial_primitives
 from nht_nerfstudio.training.recipe import Recipe
 from nht_nerfstudio.training.schedule import generator_for
+from nht_nerfstudio.training.sweep import Thumbnail, swept_points
 
 _FEW_POINTS = 100
 _MADE_UP_POINTS = 100_000  # As in the authors' random mode, but at most half the cap.
@@ -37,8 +38,8 @@ def first_scene(datamanager: NHTDataManager, recipe: Recipe, seed: int) -> tuple
         say(f"The capture has {len(points) or 'no'} seed points, so training starts from points in the cameras' views.")
         indices = range(0, len(photos), -(-len(photos) // _MADE_UP_FROM_VIEWS))
         per_view = max(1, min(_MADE_UP_POINTS, recipe.max_primitives // 2) // len(indices))
-        points = torch.cat([points, points_in_view(map(photos.view, indices), per_view, unit, generator)])
-        colours = torch.cat([colours, torch.full_like(points[len(colours) :], 0.5)])
+        more = swept_points([Thumbnail.of(photos.example(index)) for index in indices], per_view, unit, generator)
+        points, colours = torch.cat([points, more[0]]), torch.cat([colours, more[1]])
 
     device, appearance = datamanager.device, recipe.appearance()
     primitives = Primitives(

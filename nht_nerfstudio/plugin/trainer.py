@@ -52,9 +52,11 @@ class NHTTrainer(Trainer):
     fit: Fit
 
     def __init__(self, config: NHTTrainerConfig, local_rank: int = 0, world_size: int = 1) -> None:
+        local_rank = processes.rank_on_machine(local_rank)
         with exit_on_input_error():
-            settle_device(config)
-        super().__init__(config, processes.join(config.machine, local_rank), ranks.rank_count())
+            settle_device(config, local_rank)
+        processes.join(config.machine, local_rank)
+        super().__init__(config, local_rank, ranks.rank_count())
         self._resumed: tuple[Path, Checkpoint] | None = None
         self._maps: FeatureMaps | None = None
         self._steps_taken = self._steps_saved = 0
@@ -226,11 +228,12 @@ class NHTTrainer(Trainer):
 
         def stop(number: int, _: object) -> None:
             self._signal = number
-            if ranks.rank_count() == 1:  # Several stop together, at their next check.
-                self.stop_training = True
-            else:
-                self.training_state = "training"
             restore()
+            if ranks.rank_count() == 1:
+                self.stop_training = True
+            else:  # Several stop together, at their next check. Their launcher may pass the signal on a second time.
+                self.training_state = "training"
+                signal.signal(signal.SIGTERM, stop)
 
         for number in before:
             signal.signal(number, stop)

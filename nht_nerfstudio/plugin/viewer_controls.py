@@ -1,5 +1,7 @@
 """Our folder of controls in the viewer."""
 
+from collections.abc import Callable
+
 import torch
 from nerfstudio.viewer.viewer_elements import ViewerCheckbox, ViewerDropdown, ViewerRGB, ViewerSlider
 from torch import Tensor
@@ -9,6 +11,7 @@ from nht_nerfstudio.scene.diagnostics import draw_harmonics, draw_primitives, sh
 from nht_nerfstudio.scene.scene import Colour, Scene, draw
 
 COLOUR, HARMONICS, PRIMITIVES = "colour", "harmonic textures", "primitives"
+Draw = Callable[[Scene, View, Colour | None], dict[str, Tensor]]
 
 
 class ViewerControls(torch.nn.Module):
@@ -25,12 +28,12 @@ class ViewerControls(torch.nn.Module):
         self.tint = ViewerCheckbox("Own background", False, hint="Show the colour below where the scene is not opaque")
         self.tint_colour = ViewerRGB("Background", (255, 255, 255))
 
-    def draw(self, scene: Scene, view: View, background: Colour | None) -> dict[str, Tensor]:
+    def draw(self, scene: Scene, view: View, background: Colour | None, painter: Draw = draw) -> dict[str, Tensor]:
         if self.scale.value != 1:
             scene = shrunk(scene, self.scale.value)
         if self.tint.value:
             background = [value / 255 for value in self.tint_colour.value]
-        outputs = draw(scene, view, background)
+        outputs = painter(scene, view, background)
         if self.content.value == HARMONICS:
             outputs["rgb"] = draw_harmonics(scene, view, int(self.latent.value))
         elif self.content.value == PRIMITIVES:

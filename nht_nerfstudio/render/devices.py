@@ -1,9 +1,13 @@
 """Which device the rasteriser can use."""
 
+import warnings
+from functools import cache
+
 import torch
 
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.render.native import cuda_build
+from nht_nerfstudio.render.selfcheck import check_rasteriser
 
 
 def cuda_obstacle() -> str | None:
@@ -18,8 +22,29 @@ def cuda_obstacle() -> str | None:
     return None
 
 
-def best_device() -> torch.device:
+def card_obstacle(index: int = 0) -> str | None:
+    """As `cuda_obstacle`, but this starts the card: one that torch sees may be too old, full or lack its driver."""
+    return cuda_obstacle() or _trial(index)
+
+
+@cache
+def _trial(index: int) -> str | None:
+    try:
+        check_rasteriser(torch.device("cuda", index))
+    except (RuntimeError, AssertionError) as error:
+        return f"card {index} runs no kernel: {str(error).partition(chr(10))[0]}"
+    return None
+
+
+def likely_device() -> torch.device:
+    """The best device, as far as can be told without starting CUDA."""
     return torch.device("cpu" if cuda_obstacle() else "cuda")
+
+
+def best_device() -> torch.device:
+    if not cuda_obstacle() and (obstacle := card_obstacle()):
+        warnings.warn(f"This runs on the CPU, because {obstacle}", stacklevel=1)
+    return torch.device("cpu" if card_obstacle() else "cuda")
 
 
 def usable_device(wanted: str | torch.device) -> torch.device:
@@ -31,4 +56,6 @@ def usable_device(wanted: str | torch.device) -> torch.device:
         raise InputError(f"The device cannot be {wanted}: {obstacle}. Choose cpu.")
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise InputError(f"The device cannot be {wanted}: torch sees {torch.cuda.device_count()}. Choose a lower one.")
+    if device.type == "cuda" and (obstacle := card_obstacle(device.index or 0)):
+        raise InputError(f"The device cannot be {wanted}: {obstacle}. Choose cpu.")
     return device

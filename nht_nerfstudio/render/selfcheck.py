@@ -11,7 +11,7 @@ from nht_nerfstudio.render.primitives import GAUSSIAN, PAPER_SHADING, TRIANGLE, 
 from nht_nerfstudio.render.rasterize import rasterize
 
 TOLERANCE = 3e-3
-SIZE = 22, 10, 140  # Width, height, primitives: two tiles, each with more than a CUDA block stages at once.
+SIZE = 70, 6, 140  # Width, height, primitives: two levels of tiles, and one with more than a block stages at once.
 
 
 class Errors(NamedTuple):

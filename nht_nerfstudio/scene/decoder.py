@@ -1,6 +1,7 @@
 """The decoder: the network that turns a pixel's blended harmonics and view direction into colour."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,9 +9,10 @@ from torch import Tensor
 from nht_nerfstudio.render.lens import View
 from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.scene.engines import run_network
-from nht_nerfstudio.scene.network import VIEW_CHANNELS, Directions, spherical_harmonics
+from nht_nerfstudio.scene.network import VIEW_CHANNELS, Decoded, Directions, Probe, spherical_harmonics
 
 DIRECTION_SCALE = 3.0  # Applied before the spherical harmonics, with no renormalisation, as the authors' code does.
+_AT_ONCE = 1 << 21  # Pixels. This bounds the activations on a GPU, and the copies of the input on a CPU.
 
 
 def initial_weights(appearance: Appearance, generator: torch.Generator) -> Tensor:
@@ -19,10 +21,31 @@ def initial_weights(appearance: Appearance, generator: torch.Generator) -> Tenso
 
 def decode(weights: Tensor, appearance: Appearance, harmonics: Tensor, view: View) -> Tensor:
     """[C, H, W] -> [3, H, W]. Gradients reach the weights and the harmonics."""
+    return decode_fully(weights, appearance, harmonics, view).colours
+
+
+def decode_fully(
+    weights: Tensor,
+    appearance: Appearance,
+    harmonics: Tensor,
+    view: View,
+    hidden: bool = False,
+    probe: Probe | None = None,
+) -> Decoded:
+    """As `run_network`, with images in place of its rows of pixels."""
     if not appearance.textured:
-        return harmonics
-    decoded = run_network(appearance.network, weights, harmonics.flatten(1), view_directions(appearance, view))
-    return decoded.colours.unflatten(1, harmonics.shape[1:])
+        return Decoded(harmonics)
+    vectors, turn = view_directions(appearance, view)
+    bands = [
+        run_network(appearance.network, weights, inputs, Directions(rays, turn), hidden, probe)
+        for inputs, rays in zip(harmonics.flatten(1).split(_AT_ONCE, 1), vectors.split(_AT_ONCE, 1), strict=True)
+    ]
+    whole: list[Any] = (
+        list(bands[0])
+        if len(bands) == 1
+        else [None if parts[0] is None else torch.cat(parts, dim=1) for parts in zip(*bands, strict=True)]
+    )
+    return Decoded._make(None if planes is None else planes.unflatten(1, harmonics.shape[1:]) for planes in whole)
 
 
 def view_directions(appearance: Appearance, view: View) -> Directions:

@@ -14,7 +14,7 @@ from nht_nerfstudio.scene.half import Layers, run_in_half, tcnn_layers, tcnn_obs
 from nht_nerfstudio.scene.network import Decoded, Directions, Network, Probe, run_native, run_with_torch
 
 TOLERANCE = 0.1  # A ReLU that rounding turns on or off changes a gradient by some per cent. A wrong layout gives 1.
-_PIXELS = 600
+_PIXELS = 512  # tiny-cuda-nn is strictest where it has nothing to pad.
 
 
 def run_network(

@@ -85,7 +85,10 @@ def _tcnn(rows: Tensor, weights: Tensor, width: int, layers: int, outputs: int, 
             if module.params.shape != weights.shape:
                 raise RuntimeError(f"its network has {len(module.params)} weights where {len(weights)} are expected")
             modules[str(key)] = module
-        return torch.func.functional_call(modules[str(key)], {"params": weights}, rows)
+        result = torch.func.functional_call(modules[str(key)], {"params": weights}, rows)
+    if result.requires_grad:  # Its backward refuses any other layout, and gets this very tensor if nothing is padded.
+        result.register_hook(Tensor.contiguous)
+    return result
 
 
 class _LossScaled(torch.autograd.Function):

@@ -37,6 +37,11 @@ def draw_rays(scene: Scene, origins: Tensor, directions: Tensor, pixel_angle: fl
     return outputs
 
 
+def view_along(origin: Tensor, direction: Tensor) -> View:
+    """A view of one pixel."""
+    return View(Lens(origin.new_tensor([0, 0, -1]).view(3, 1, 1), pitch=(0, 0)), _pose(origin[None], direction[None]))
+
+
 def _groups(directions: Tensor, one_origin: bool) -> Iterator[Tensor]:
     cells = (directions.nan_to_num() * _DIRECTION_STEPS).round() @ directions.new_tensor([1, 8, 64]) * (not one_origin)
     return ((cells == cell).nonzero()[:, 0] for cell in cells.unique())

@@ -17,8 +17,9 @@ from nht_nerfstudio.render.primitives import Primitives
 from nht_nerfstudio.render.rasterize import rasterize
 from nht_nerfstudio.render.reference import MAX_FEATURE
 from nht_nerfstudio.scene.appearance import Appearance
-from nht_nerfstudio.scene.decoder import decode, redirected
+from nht_nerfstudio.scene.decoder import decode, decode_fully, redirected
 from nht_nerfstudio.scene.head import Head
+from nht_nerfstudio.scene.network import Probe
 from nht_nerfstudio.scene.selection import in_box, mask_from
 from nht_nerfstudio.scene.similarity import carry_primitives, carry_viewpoint, similarity_from
 from nht_nerfstudio.scene.viewpoints import Viewpoint, ring, views_of
@@ -69,6 +70,10 @@ class Scene:
             unit vectors in the world's frame. Where nothing is hit, the depth is the image's largest and the normal 0.
         """
         return draw(self, view_from_camera(camera, self.decoder.device), background)
+
+    def render_features(self, camera: Cameras) -> Tensor:
+        """[H, W, K] the semantic head's features for one camera. At 512 channels that is 2 kB a pixel."""
+        return draw_features(self, view_from_camera(camera, self.decoder.device))
 
     def inside(self, low: Sequence[float], high: Sequence[float]) -> Tensor:
         """A selection: [N] whether each primitive's centre lies in the box between two corners."""
@@ -160,18 +165,26 @@ def drawable(scene: Scene) -> Scene:
     return subset(scene, torch.stack([*finite, (features.abs() <= MAX_FEATURE).all(1)]).all(0))
 
 
-def draw(scene: Scene, view: View, background: Colour | None = None) -> dict[str, Tensor]:
-    """`Scene.render` for a view."""
+def head_of(scene: Scene) -> Head:
+    if scene.head is None:
+        raise InputError("The scene has no semantic head. Train one with `nht features` and `ns-train nht-lseg`.")
+    return scene.head
+
+
+def draw(scene: Scene, view: View, background: Colour | None = None, probe: Probe | None = None) -> dict[str, Tensor]:
+    """`Scene.render` for a view. With a `probe`, its results are there too: `probed`, as [kept + 1, H, W]."""
     primitives = Primitives(*map(Tensor.detach, scene.primitives))
     harmonics, accumulation, surface = rasterize(primitives, view, scene.appearance.shading, surface=True)
     assert surface is not None
     accumulation = accumulation.clamp(max=1)
-    rgb = decode(scene.decoder, scene.appearance, harmonics, view)
+    rgb, _, probed = decode_fully(scene.decoder, scene.appearance, harmonics, view, probe=probe)
     background = scene.background if background is None else background
     if background is not None:
         # What shows through is the decoder's colour for no harmonics at all. Trade that for the one asked for.
-        learnt = decode(scene.decoder, scene.appearance, torch.zeros_like(harmonics), view)
+        learnt = decode(scene.decoder, scene.appearance, harmonics.new_zeros(()).expand_as(harmonics), view)
         rgb = rgb + (1 - accumulation) * (colour_from(background).to(rgb)[:, None, None] - learnt)
+    if not view.lens.complete:
+        rgb = rgb * view.lens.directions.any(0)
 
     depth = surface[0] / accumulation.clamp(min=1e-10)
     normals = surface[1:4].flatten(1).T @ view.camera_to_world.detach()[:, :3].T
@@ -180,7 +193,23 @@ def draw(scene: Scene, view: View, background: Colour | None = None) -> dict[str
         "depth": depth.where(accumulation > 0, depth.max())[..., None],
         "accumulation": accumulation[..., None],
         "normals": functional.normalize(normals, dim=1).view(*depth.shape, 3),
+        **({} if probed is None else {"probed": probed}),
     }
+
+
+@torch.no_grad()
+def draw_hidden(scene: Scene, view: View) -> Tensor:
+    """[width, H, W] the decoder's last hidden layer."""
+    harmonics = rasterize(scene.primitives, view, scene.appearance.shading).harmonics
+    hidden = decode_fully(scene.decoder, scene.appearance, harmonics, view, hidden=True).hidden
+    assert hidden is not None
+    return hidden
+
+
+def draw_features(scene: Scene, view: View) -> Tensor:
+    """`Scene.render_features` for a view."""
+    matrix = head_of(scene).matrix
+    return functional.linear(draw_hidden(scene, view).permute(1, 2, 0), matrix[:, :-1], matrix[:, -1])
 
 
 def colour_from(background: Colour) -> Tensor:

@@ -52,7 +52,8 @@ def check_update(device: torch.device) -> Errors:
     )
     start, gradients = ([torch.randn(shape, generator=generator) for shape in shapes] for _ in range(2))
     adam = PrimitiveAdam(Primitives(*(tensor.to(device) for tensor in start)))
-    update, fault = Update(0, dict.fromkeys(Primitives._fields, 1.0)), torch.zeros((), device=device)
+    # Noise too faint to see, unless it is not finite.
+    update, fault = Update(0, dict.fromkeys(Primitives._fields, 1.0), noise=1e-12), torch.zeros((), device=device)
     adam.step([gradient.to(device) for gradient in gradients], update, None, fault)
     stepped = [tensor - gradient.sign() for tensor, gradient in zip(start, gradients, strict=True)]
     means = [gradient * (1 - BETAS[0]) for gradient in gradients]

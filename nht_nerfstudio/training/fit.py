@@ -157,7 +157,7 @@ class Fit:
         schedule, recipe, primitives = self.schedule, self.schedule.recipe, self._adam.primitives
         ranks.max_over_ranks(self._record)
         count, record = schedule.grown(step, len(self.scene)), splitting.Record(*self._record)
-        generator = generator_for(self.seed, step, 1, device=self._record.device)
+        generator = generator_for(self.seed, step, 1)  # On the CPU, so that unlike cards draw alike.
         if recipe.refinement == "opacity" and recipe.kind is not TRIANGLE:
             refinement = mcmc.refine(primitives, count, generator)
         else:

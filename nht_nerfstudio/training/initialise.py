@@ -1,7 +1,6 @@
 """The primitives that training starts from."""
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 import torch
@@ -9,7 +8,6 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn import functional
 
-from nht_nerfstudio.render.lens import View
 from nht_nerfstudio.render.primitives import SH_BASE, TRIANGLE, Primitives
 from nht_nerfstudio.training.recipe import Recipe
 
@@ -17,7 +15,6 @@ _NEIGHBOURS = 3
 SPREAD, COLOUR = 0.3, 2.0  # Of the random part of features that start from a colour, and of that colour's part.
 LOG_SHARPNESS = math.log(1.15)
 _LONE_SPACING = 0.1  # Of a point with no neighbour, in scene units.
-_NEAREST, _FARTHEST = 0.3, 6.0  # Of made-up points from their camera, in scene units.
 
 
 def initial_primitives(
@@ -54,17 +51,3 @@ def _features(colours: Tensor, recipe: Recipe, generator: torch.Generator) -> Te
         mix = torch.randn(3, recipe.latents, generator=generator) * COLOUR
         features = SPREAD * features + ((colours - 0.5) @ mix).repeat(1, recipe.kind.vertices)
     return features
-
-
-def points_in_view(views: Iterable[View], per_view: int, unit: float, generator: torch.Generator) -> Tensor:
-    """Seed points for a capture that has none: on random rays of each view, evenly in the logarithm of distance."""
-    points = []
-    for view in views:
-        lens, pose = view.lens, view.camera_to_world.cpu()
-        pixels = torch.randint(lens.height * lens.width, (per_view,), generator=generator)
-        distances = unit * _NEAREST * (_FARTHEST / _NEAREST) ** torch.rand(per_view, generator=generator)
-        local = lens.directions.cpu().flatten(1)[:, pixels] * distances
-        if lens.origins is not None:
-            local += lens.origins.cpu().flatten(1)[:, pixels]
-        points.append(local.T @ pose[:, :3].T + pose[:, 3])
-    return torch.cat(points)

@@ -56,7 +56,7 @@ def _split(primitives: Primitives, eligible: Tensor, count: int, generator: torc
     opacities = primitives.opacities.sigmoid().double()
     # In integers, since a GPU's floating-point scan is not repeatable and every rank must make the same choice.
     cumulative = (opacities.where(eligible, 0) * 2**24).long().cumsum(0)
-    draws = torch.rand(count, generator=generator, dtype=torch.float64, device=opacities.device) * cumulative[-1]
+    draws = torch.rand(count, generator=generator, dtype=torch.float64).to(opacities.device) * cumulative[-1]
     sources = torch.searchsorted(cumulative, draws.long(), right=True)
     rows, copies = sources.unique(return_counts=True)
     thinned, shrink = shared_look(opacities[rows], copies + 1)

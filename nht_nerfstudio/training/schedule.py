@@ -84,5 +84,5 @@ def seed_for(*key: int) -> int:
     return int(np.random.SeedSequence([number % 2**64 for number in key]).generate_state(1)[0])
 
 
-def generator_for(*key: int, device: torch.device | str = "cpu") -> torch.Generator:
-    return torch.Generator(device).manual_seed(seed_for(*key))
+def generator_for(*key: int) -> torch.Generator:
+    return torch.Generator().manual_seed(seed_for(*key))

@@ -58,7 +58,7 @@ def refine(
         return revived(primitives)
     dead = (~alive).nonzero()[:, 0]
     room = len(dead) + max(0, count - len(alive))
-    draws = torch.empty_like(chances).exponential_(generator=generator)
+    draws = torch.empty(len(chances)).exponential_(generator=generator).to(chances)
     sources = (chances / draws).where(alive, -1).topk(min(room, math.ceil(MOST_SPLIT * alive.sum()))).indices
 
     parents = Primitives(*(tensor[sources] for tensor in primitives))

@@ -50,7 +50,7 @@ def divide(
     thinned = small._replace(opacities=(1 - (1 - small.opacities.sigmoid().clamp(max=0.99)).sqrt()).logit())
     corners = small.means.unflatten(1, (3, 3))
     normals = functional.normalize(cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))
-    shifts = torch.empty_like(normals).uniform_(-SHIFT, SHIFT, generator=generator)
+    shifts = torch.empty(normals.shape).uniform_(-SHIFT, SHIFT, generator=generator).to(normals)
     shifts *= corners.amax(1) - corners.amin(1)
     shifts -= normals * vecdot(shifts, normals)[:, None]
     clones = thinned._replace(means=small.means + shifts.repeat(1, 3))

@@ -41,7 +41,15 @@ class Network(torch.nn.Module):
                 function(values @ params[: inputs * outputs].view(outputs, inputs).T),
                 params[inputs * outputs :],
             )
-        return _scale_gradient(values, self.loss_scale)[: len(x), : self.n_output_dims]
+        values = _scale_gradient(values, self.loss_scale)
+        if values.requires_grad:
+            values.register_hook(_require_contiguous)
+        return values[: len(x), : self.n_output_dims]
+
+
+def _require_contiguous(gradient):
+    if not gradient.is_contiguous():
+        raise RuntimeError("check failed: dL_doutput.is_contiguous()")
 
 
 def _scale_gradient(tensor, factor):

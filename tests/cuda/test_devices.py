@@ -1,15 +1,19 @@
 """Tensors stay on their device, and a step waits for it once. Neither kind of tensor here holds any data, so reading
 one raises, as does mixing it with one on the CPU. The kernels are a stand-in that only looks at what it is given."""
 
+import sys
 from dataclasses import asdict, replace
 from types import SimpleNamespace
 
 import pytest
 import torch
+from torch._subclasses import fake_tensor
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.plugin.settle import settle_device
 from nht_nerfstudio.render import cuda, devices, native
 from nht_nerfstudio.render.lens import View
 from nht_nerfstudio.render.primitives import KINDS, Primitives
@@ -21,6 +25,7 @@ from nht_nerfstudio.training.objective import Example
 from nht_nerfstudio.training.photometric import compare
 from nht_nerfstudio.training.recipe import Recipe
 from nht_nerfstudio.training.schedule import Schedule
+from tests.runs import parse
 from tests.scenes import make_view, random_scene
 
 
@@ -80,6 +85,7 @@ def moved(scene, view, move):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_frame_on_a_fake_second_card(seen, monkeypatch, kind):
     guards = []
+    monkeypatch.setattr(fake_tensor, "init_gpu_context", lambda _: None)  # It would start a real second card.
     monkeypatch.setattr(torch.cuda, "current_stream", lambda device: SimpleNamespace(cuda_stream=40 + device.index))
     monkeypatch.setattr(cuda, "_selecting", lambda device: guards.append(device) or torch.no_grad())
     scene, view = random_scene(kind=kind), make_view()
@@ -113,4 +119,24 @@ def test_a_card_without_kernels_is_told_how_to_get_them(monkeypatch):
     monkeypatch.setattr(devices, "cuda_build", lambda: "")
     assert "nvcc on PATH" in devices.cuda_obstacle() and devices.best_device().type == "cpu"
     monkeypatch.setattr(devices, "cuda_build", lambda: "nvcc 13.0 for sm_86 and PTX")
-    assert devices.cuda_obstacle() is None and devices.best_device().type == "cuda"
+    assert devices.cuda_obstacle() is None and devices.likely_device().type == "cuda"
+
+
+def test_a_card_that_runs_nothing_gives_way_to_the_cpu(monkeypatch):
+    def launch(_):
+        raise RuntimeError("no kernel image is available for execution on the device\nCompile with more flags")
+
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(devices, "cuda_build", lambda: "nvcc 13.0 for sm_86 and PTX")
+    monkeypatch.setattr(devices, "check_rasteriser", launch)
+    monkeypatch.setattr(devices, "_trial", devices._trial.__wrapped__)
+    with pytest.warns(UserWarning, match="on the CPU.*no kernel image"):
+        assert devices.best_device().type == "cpu"
+    with pytest.raises(InputError, match="no kernel image"):
+        devices.usable_device("cuda")
+    config = parse("nht", ["--machine.device-type", "cuda"])
+    settle_device(config, 0)
+    assert config.machine.device_type == "cpu"
+    monkeypatch.setattr(sys, "argv", ["ns-train", "nht", "--machine.device-type", "cuda"])
+    with pytest.raises(InputError, match="no kernel image"):
+        settle_device(parse("nht", sys.argv[2:]), 0)

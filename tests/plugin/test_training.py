@@ -39,8 +39,8 @@ def test_tensorboard_gets_losses_scores_and_pictures(capture, tmp_path):
 
 
 def test_the_seed_decides_the_model_and_evaluation_does_not(capture, tmp_path):
-    first = checkpoint(train(capture, tmp_path / "a")).scene
-    assert_same_weights(first, checkpoint(train(capture, tmp_path / "b", "--steps-per-eval-image", 3)).scene)
+    first = checkpoint(train(capture, tmp_path / "a", *CPU)).scene
+    assert_same_weights(first, checkpoint(train(capture, tmp_path / "b", *CPU, "--steps-per-eval-image", 3)).scene)
     assert not torch.equal(first.decoder, checkpoint(train(capture, tmp_path / "c", "--machine.seed", 1)).scene.decoder)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
 
-from tests.plugin.test_viewer import BROWSER_FLAGS, changed_picture, choose, drag, row
+from tests.browser import BROWSER_FLAGS, changed_picture, choose, drag, row
 from tests.runs import command, free_port
 from tests.samples import FOLDER
 
