@@ -2,16 +2,16 @@
 score, without their start-up."""
 
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from nht_nerfstudio.plugin.datamanager import NHTDataManager, NHTDataManagerConfig
 from nht_nerfstudio.plugin.dataparser import NHTDataParserConfig
 from nht_nerfstudio.plugin.lpips import Lpips
-from nht_nerfstudio.plugin.presets import LITE
+from nht_nerfstudio.plugin.presets import LITE, budget, preset_for
 from nht_nerfstudio.plugin.start import first_scene
 from nht_nerfstudio.render.native import threads_to_kernels
 from nht_nerfstudio.scene.scene import Scene
@@ -23,40 +23,45 @@ from nht_nerfstudio.training.schedule import Schedule, photo_at
 SEED = 42
 
 
-@dataclass
-class Trained:
-    fit: Fit
-    seconds: float
-
-
 def open_capture(data: Path) -> NHTDataManager:
     parser = NHTDataParserConfig(max_image_size=LITE.max_image_size)
     return NHTDataManagerConfig(data=data, dataparser=parser).setup(test_mode="test")
 
 
-def train(
-    capture: NHTDataManager, recipe: Recipe, steps: int, each: Callable[[int, Fit], None] | None = None
-) -> Trained:
-    photos = capture.photos
+def cpu_recipe(capture: NHTDataManager, method: str = "nht", **changes: Any) -> Recipe:
+    """What the method would use on this capture."""
+    _, primitives, strides = budget(len(capture.photos), capture.get_train_rays_per_batch())
+    recipe = Recipe(**preset_for(method, "cpu").settings | {"max_primitives": primitives, "pixel_strides": strides})
+    return replace(recipe, **changes)
+
+
+def start(capture: NHTDataManager, recipe: Recipe, steps: int) -> Fit:
     scene, units = first_scene(capture, recipe, SEED)
-    fit = Fit(scene, Schedule(recipe, steps), units, SEED, len(photos))
-    began = time.perf_counter()
+    return Fit(scene, Schedule(recipe, steps), units, SEED, len(capture.photos))
+
+
+def take_steps(capture: NHTDataManager, fit: Fit, steps: range) -> float:
+    """Returns the seconds that they took."""
+    photos, began = capture.photos, time.perf_counter()
     with threads_to_kernels():
-        for step in range(steps):
+        for step in steps:
             fit.step(step, photos.example(photo_at(SEED, step, len(photos))))
-            if each:
-                each(step, fit)
-    return Trained(fit, time.perf_counter() - began)
+    return time.perf_counter() - began
+
+
+def train(capture: NHTDataManager, recipe: Recipe, steps: int) -> tuple[Scene, float]:
+    fit = start(capture, recipe, steps)
+    seconds = take_steps(capture, fit, range(steps))
+    return fit.scene, seconds
 
 
 def score(capture: NHTDataManager, scene: Scene, lpips: Lpips | None = None) -> dict[str, float]:
     """Means over the held-out photos."""
     rows = []
     for camera, batch in capture.eval_dataloader:
-        outputs = scene.render(camera)
-        image, photo = outputs["rgb"].permute(2, 0, 1), batch["image"].permute(2, 0, 1)
+        image, photo = scene.render(camera)["rgb"].permute(2, 0, 1), batch["image"].permute(2, 0, 1)
         comparison = compare(image, photo)
-        rows.append({"psnr": comparison.psnr, "ssim": comparison.ssim, "accumulation": outputs["accumulation"].mean()})
+        rows.append({"psnr": comparison.psnr, "ssim": comparison.ssim})
         if lpips and (distance := lpips(image, photo)) is not None:
             rows[-1]["lpips"] = torch.tensor(distance)
     return {name: float(torch.stack([row[name] for row in rows]).mean()) for name in rows[0]}

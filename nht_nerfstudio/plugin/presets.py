@@ -92,11 +92,11 @@ def preset_for(method: str, device_type: str) -> Preset:
 class Budget(NamedTuple):
     steps: int
     primitives: int
-    stride: int
+    strides: tuple[int, ...]
 
 
 def budget(photos: int, pixels: int) -> Budget:
     """For so many photos of so many pixels each. Both counts grow as the root of what there is to learn."""
     steps = min(max(5000 * math.sqrt(photos / 50), 4000), 30_000)
     primitives = min(max(30_000 * math.sqrt(photos * pixels / 12e6), 10_000), 300_000)
-    return Budget(int(round(steps, -2)), int(round(primitives, -3)), max(1, round(math.sqrt(pixels / 16_000))))
+    return Budget(int(round(steps, -2)), int(round(primitives, -3)), (max(1, round(math.sqrt(pixels / 16_000))),))

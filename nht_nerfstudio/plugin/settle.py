@@ -62,12 +62,12 @@ def settle_recipe(config: NHTTrainerConfig, resumed: Checkpoint | None) -> None:
 
 def settle_budget(config: NHTTrainerConfig, photos: int, pixels: int) -> int:
     """Returns the number of steps."""
-    steps, primitives, stride = budget(photos, pixels)
+    steps, primitives, strides = budget(photos, pixels)
     if config.max_num_iterations is None:
         config.max_num_iterations = steps
     if config.pipeline.model.max_primitives is None:
         config.pipeline.model.max_primitives = primitives
-    config.pipeline.model.pixel_strides = config.pipeline.model.pixel_strides or (stride,)
+    config.pipeline.model.pixel_strides = config.pipeline.model.pixel_strides or strides
     if config.max_num_iterations < 1:
         raise InputError(f"--max-num-iterations is {config.max_num_iterations}. It must be at least 1.")
     return config.max_num_iterations

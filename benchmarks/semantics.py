@@ -1,0 +1,161 @@
+"""The semantic head: its quality on the demo scene and on a real capture, and what it costs.
+
+python benchmarks/semantics.py FOX
+
+No pretrained LSeg is at hand. The demo's maps give each object a random code of 512 channels. The capture's are VGG's
+conv4_3 (see lpips_weights.py), and its queries are points picked in the first held-out photo's map.
+"""
+
+import json
+import os
+import shutil
+import statistics
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import torch
+import tyro
+from measure import Row, median_seconds, ns_eval, ns_train, report
+from PIL import Image
+from torch import Tensor
+from torch.nn import functional
+from torchvision.models.vgg import cfgs, make_layers
+from trial import open_capture
+
+from nht_nerfstudio import load
+from nht_nerfstudio.demo.capture import ground_truth, orbit, write_capture
+from nht_nerfstudio.demo.world import OBJECT_NAMES
+from nht_nerfstudio.plugin.lpips import FEATURES_FILE, cache_folder
+from nht_nerfstudio.render.cameras import view_from_camera
+from nht_nerfstudio.scene.scene import Scene, draw
+from nht_nerfstudio.semantics.query import Painter, Query, make_query, select
+
+CPU, THRESHOLD = torch.device("cpu"), 0.5
+CODES = functional.normalize(torch.randn(len(OBJECT_NAMES), 512, generator=torch.Generator().manual_seed(0)))
+
+Truth = Callable[[int, Query], Tensor]
+"""From the number of a held-out photo and a query to [h, w], true where it should match."""
+
+
+def main(data: Path, /, steps: int = 1500, output_dir: Path = Path("outputs/benchmarks")) -> None:
+    with tempfile.TemporaryDirectory() as temporary:
+        demo, maps = Path(temporary, "demo"), Path(temporary, "maps")
+        _demo_with_codes(demo)
+        ids = [torch.from_numpy(ground_truth(view)[0]) for view in orbit()[::8]]
+        codes = [CODES[number] for number in torch.stack(ids).unique().tolist()]
+        flags = "--max-num-iterations", steps, "--pipeline.model.lpips", False
+        rows = [
+            _row(
+                demo, demo / "features", output_dir, flags, codes, lambda i, q: ids[i] == (CODES @ q.direction).argmax()
+            )
+        ]
+
+        held_out = _vgg_maps(data, maps)
+        points = [held_out[0][int(y * len(held_out[0])), int(x * held_out[0].shape[1])] for y, x in _PICKS]
+
+        def of_map(index: int, query: Query) -> Tensor:
+            return held_out[index] @ query.direction > query.low + THRESHOLD * (query.high - query.low)
+
+        rows.append(_row(data, maps, output_dir, flags, points, of_map))
+        rows.append({"capture": "300 maps of 512×360×480", "peak GB": _memory(Path(temporary, "many"))})
+    report("semantics", rows)
+
+
+_PICKS = (0.5, 0.5), (0.15, 0.2), (0.15, 0.8), (0.85, 0.2), (0.85, 0.8)
+
+
+def _row(data: Path, maps: Path, output: Path, flags: tuple, directions: list[Tensor], truth: Truth) -> Row:
+    plain, plain_cost = ns_train("nht", data, output, f"{data.name}-colour", *flags)
+    config, cost = ns_train("nht-lseg", data, output, data.name, *flags, "--pipeline.datamanager.feature-folder", maps)
+    scores, scene, capture = ns_eval(config), load(config), open_capture(data)
+    views = [view_from_camera(camera, CPU) for camera, _ in capture.eval_dataloader]
+    queries, overlaps = [make_query(scene, direction) for direction in directions], []
+    for query in queries:
+        painter, counts = Painter.of(scene.head, query), torch.zeros(2)
+        for index, view in enumerate(views):
+            wanted = truth(index, query)
+            found = _resized(painter.draw(scene, view)["relevancy"][..., 0], wanted.shape) > THRESHOLD
+            counts += torch.stack([(found & wanted).sum(), (found | wanted).sum()])
+        overlaps.append(float(counts[0] / counts[1]))
+
+    doomed = queries[-2] if data.name == "demo" else queries[0]  # The glossy ball, or the middle of the photo.
+    rest, errors = scene.delete(select(scene, doomed, THRESHOLD)), torch.zeros(2)
+    for index, (view, (_, batch)) in enumerate(zip(views, capture.eval_dataloader, strict=True)):
+        others = _resized(truth(index, doomed).float(), batch["image"].shape[:2]) == 0
+        errors += torch.stack(
+            [(draw(one, view)["rgb"] - batch["image"])[others].square().sum() for one in (scene, rest)]
+        )
+
+    colour_scene = load(plain)
+    return {
+        "capture": data.name,
+        **{name: scores[name] for name in ("feature_cosine", "feature_psnr", "psnr")},
+        "psnr of nht": ns_eval(plain)["psnr"],
+        "mean IoU": statistics.mean(overlaps),
+        "dB lost beside a deletion": float(10 * (errors[1] / errors[0]).log10()),
+        "step, against nht": cost["seconds"] / plain_cost["seconds"],
+        "query frame, against its colour frame": _frame_ratio(painter, scene, scene, views),
+        "query frame, against nht's": _frame_ratio(painter, scene, colour_scene, views),
+        "peak GB": cost["peak GB"],
+    }
+
+
+def _frame_ratio(painter: Painter, scene: Scene, other: Scene, views: list) -> float:
+    return statistics.median(
+        median_seconds(lambda view=view: painter.draw(scene, view), 3)
+        / median_seconds(lambda view=view: draw(other, view), 3)
+        for view in views
+    )
+
+
+def _resized(image: Tensor, size: torch.Size) -> Tensor:
+    return functional.interpolate(image[None, None], tuple(size), mode="bilinear")[0, 0]
+
+
+def _demo_with_codes(folder: Path) -> None:
+    write_capture(folder)
+    (folder / "features").mkdir()
+    for number, view in enumerate(orbit()):
+        np.save(folder / "features" / f"{number:04}.npy", CODES.half().numpy()[ground_truth(view)[0]])
+
+
+@torch.no_grad()
+def _vgg_maps(data: Path, folder: Path) -> list[Tensor]:
+    """Writes them with each pixel of unit length, and returns those of the held-out photos."""
+    capture, network = open_capture(data), torch.nn.ModuleDict({"features": make_layers(cfgs["D"])})
+    network.load_state_dict(torch.load(cache_folder() / FEATURES_FILE, weights_only=True))
+    folder.mkdir()
+    for photo in (*capture.train_dataset.image_filenames, *capture.eval_dataset.image_filenames):
+        pixels = torch.from_numpy(np.array(Image.open(photo).convert("RGB"))) / 255
+        pixels = (pixels - torch.tensor([0.485, 0.456, 0.406])) / torch.tensor([0.229, 0.224, 0.225])
+        features = functional.normalize(network["features"][:23](pixels.permute(2, 0, 1)[None]))[0]
+        np.save(folder / f"{photo.stem}.npy", features.permute(1, 2, 0).contiguous().half().numpy())
+    return [
+        torch.from_numpy(np.load(folder / f"{photo.stem}.npy")).float()
+        for photo in capture.eval_dataset.image_filenames
+    ]
+
+
+def _memory(folder: Path) -> float:
+    """The maps are 300 links to one file of 177 MB in Feature 3DGS's layout, and every one is read."""
+    write_capture(folder, views=1, width=480, height=360)
+    (folder / "rgb_feature_langseg").mkdir()
+    torch.save(
+        CODES.half().T[:, torch.from_numpy(ground_truth(orbit(1, 480, 360)[0])[0]).long()].contiguous(),
+        folder / "map.pt",
+    )
+    fields = json.loads((folder / "transforms.json").read_text())
+    frames = [fields["frames"][0] | {"file_path": f"images/{number}.png"} for number in range(300)]
+    for number, frame in enumerate(frames):
+        shutil.copy(folder / "images" / "0000.png", folder / frame["file_path"])
+        os.link(folder / "map.pt", folder / "rgb_feature_langseg" / f"{number}_fmap_CxHxW.pt")
+    (folder / "transforms.json").write_text(json.dumps(fields | {"frames": frames}))
+    return ns_train("nht-lseg", folder, folder, "run", "--max-num-iterations", 300, "nht-data", "--eval-interval", 0)[
+        1
+    ]["peak GB"]
+
+
+if __name__ == "__main__":
+    tyro.cli(main)

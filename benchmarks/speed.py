@@ -1,0 +1,149 @@
+"""A frame's time, and a step's by stage and under other conditions, for a model that defaults.py has trained.
+
+python benchmarks/speed.py CAPTURE CONFIG
+"""
+
+import statistics
+import subprocess
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import torch
+import tyro
+from measure import REFERENCE_RATE, command, matmul_rate, median_seconds, report
+from trial import SEED, open_capture, take_steps
+
+from nht_nerfstudio import _native
+from nht_nerfstudio.formats.checkpoint import read_checkpoint
+from nht_nerfstudio.formats.run import checkpoint_of_run
+from nht_nerfstudio.render import native
+from nht_nerfstudio.training.fit import Fit
+
+_STEPS, _ROUNDS = 43, 5
+# What ns-train imports whether or not we are installed, then our methods, then its help with and without them.
+_START_UP = """
+import contextlib, importlib.metadata as metadata, io, sys, time
+if sys.argv[1] == "without":
+    found = metadata.entry_points
+    ours = lambda point: point.value.startswith("nht_nerfstudio")
+    metadata.entry_points = lambda **keys: metadata.EntryPoints(point for point in found(**keys) if not ours(point))
+import nerfstudio.engine.trainer, nerfstudio.models.splatfacto, nerfstudio.models.nerfacto
+began, sys.argv = time.perf_counter(), ["ns-train", "--help"]
+from nerfstudio.scripts.train import entrypoint
+with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()) as text:
+    entrypoint()
+print(time.perf_counter() - began, "nht-lite" in text.getvalue())
+"""
+
+
+def main(data: Path, config: Path, /) -> None:
+    capture, run = open_capture(data), read_checkpoint(checkpoint_of_run(config), torch.device("cpu"))
+    schedule = replace(run.schedule, recipe=replace(run.schedule.recipe, refine_stop=0))
+    first, camera, rate = schedule.steps * 4 // 5, capture.eval_dataset.cameras[0], matmul_rate()
+
+    def step_seconds() -> float:
+        fit = Fit(run.scene, schedule, run.units, SEED, len(capture.photos))
+        fit.restore(run.state)
+        return take_steps(capture, fit, range(first, first + _STEPS)) / _STEPS
+
+    conditions: dict[str, Callable[[], AbstractContextManager[Any]]] = {
+        "all threads": nullcontext,
+        "one thread": _one_thread,
+        "another process busy": _busy_core,
+        **{
+            level: lambda level=level: native.use_level(level) for level in native.simd_levels()[1:] if level != "plain"
+        },
+    }
+    times: dict[str, list[float]] = {name: [] for name in conditions}
+    step_seconds()
+    for _ in range(_ROUNDS):
+        for name, condition in conditions.items():
+            with condition():
+                times[name].append(step_seconds())
+    cameras = capture.eval_dataset.cameras
+    frame = statistics.mean(median_seconds(lambda i=i: run.scene.render(cameras[i])) for i in range(len(cameras)))
+    with _timing_kernels() as stages:
+        whole = step_seconds()
+    with _one_thread():
+        alone = matmul_rate()
+    rate = (rate + matmul_rate()) / 2
+
+    to_ms, usual = 1000 * rate / REFERENCE_RATE, statistics.median(times["all threads"])
+    medians = {name: statistics.median(seconds) for name, seconds in times.items()}
+    rows = [{"what": f"step, {name}", "ms": one * to_ms, "ratio": one / usual} for name, one in medians.items()]
+    rows.append({"what": "matrix product, one thread", "ratio": rate / alone})
+    rows.append({"what": f"frame of {int(camera.width)}×{int(camera.height)}", "ms": frame * to_ms})
+    rows.append({"what": "added to ns-train --help", "ms": _added_start_up() * to_ms})
+    report("speed", rows)
+
+    shares = {name: seconds / _STEPS for name, seconds in stages.items()}
+    shares["Python and torch"] = whole - sum(shares.values())
+    rows = [{"stage": name, "ms": seconds * to_ms, "share": seconds / whole} for name, seconds in shares.items()]
+    network, pixels = (
+        run.scene.appearance.network,
+        capture.get_train_rays_per_batch() / schedule.pixel_stride(first) ** 2,
+    )
+    products = (network.channels + 9 + network.width * (network.layers - 1) + network.outputs) * network.width
+    for row in rows:  # The backward pass computes the activations again, then two products for each one.
+        if passes := {"decode": 1, "decode_backward": 3}.get(row["stage"]):
+            row["of the matrix-product rate"] = 2 * passes * products * pixels / shares[row["stage"]] / 1e9 / rate
+    report("stages", rows)
+
+
+def _added_start_up() -> float:
+    times: dict[str, list[float]] = {"with": [], "without": []}
+    for case in [*times] * _ROUNDS:
+        seconds, listed = command("python", "-c", _START_UP, case).output.split()[-4:-2]
+        assert (listed == "True") == (case == "with")
+        times[case].append(float(seconds))
+    return statistics.median(times["with"]) - statistics.median(times["without"])
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(before)
+
+
+@contextmanager
+def _busy_core() -> Iterator[None]:
+    with subprocess.Popen([sys.executable, "-c", "for _ in range(10**10): pass"]) as process:
+        try:
+            yield
+        finally:
+            process.kill()
+
+
+@contextmanager
+def _timing_kernels() -> Iterator[Counter[str]]:
+    """Seconds in each method of the native engine."""
+    seconds, engine_type = Counter[str](), _native.Cpu
+
+    class Timed:
+        def __init__(self, *arguments: Any) -> None:
+            self._engine = engine_type(*arguments)
+
+        def __getattr__(self, name: str) -> Any:
+            def timed(*arguments: Any) -> Any:
+                began = time.perf_counter()
+                result = found(*arguments)
+                seconds[name] += time.perf_counter() - began
+                return result
+
+            return timed if callable(found := getattr(self._engine, name)) else found
+
+    with mock.patch.object(_native, "Cpu", Timed):
+        yield seconds
+
+
+if __name__ == "__main__":
+    tyro.cli(main)
