@@ -23,6 +23,7 @@ class NHTDataset(InputDataset):
         # The scaled sizes are rounded down, so the true ratios differ a little from the factor.
         x, y = cameras.width / full.width, cameras.height / full.height
         cameras.fx, cameras.cx, cameras.fy, cameras.cy = full.fx * x, full.cx * x, full.fy * y, full.cy * y
+        cameras.metadata = cameras.metadata or {}  # `ns-export cameras` puts the camera optimiser's index there.
 
     def check(self) -> None:
         """Raises InputError for a photo or mask that is missing or does not fit its camera. Reads headers only."""

@@ -69,8 +69,18 @@ _TRIANGLES = PAPER.changed(
     growth=1.3,
     noise=0.0,
 )
-_LITE_SURFELS = LITE.changed(_ON_CPU, primitive="surfel")
-_LITE_TRIANGLES = LITE.changed(_ON_CPU, primitive="triangle", initial_scale=2.0)
+_LITE_SURFELS = LITE.changed(_ON_CPU, primitive="surfel", num_features=36)
+_LITE_TRIANGLES = LITE.changed(
+    _ON_CPU,
+    primitive="triangle",
+    num_features=36,
+    initial_scale=2.0,
+    opacity_weight=0.005,
+    means_lr=1.5e-3,
+    scales_lr=3e-2,
+    cut_triangles_from=200.0,
+    clone_shift=0.25,
+)
 _SEMANTIC = {"semantic_head": True, "num_features": 80}
 
 _ON_GPU_AND_CPU = {

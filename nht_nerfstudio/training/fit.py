@@ -166,7 +166,7 @@ class Fit:
                 by_opacity = step // schedule.refine_period % 2
                 chances = primitives.opacities.sigmoid() if by_opacity else 1 / triangles.sharpness(primitives)
             seen_all = schedule.refine_period * views >= self._photos
-            refinement = splitting.refine(primitives, count, chances, record, seen_all, recipe.textured, generator)
+            refinement = splitting.refine(primitives, count, chances, record, seen_all, recipe, generator)
         self._adam.replace(*refinement)
         self.scene = replace(self.scene, primitives=self._adam.primitives)
         self._record = self._record.new_zeros(len(self._record), len(self.scene))

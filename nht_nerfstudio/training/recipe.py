@@ -81,6 +81,10 @@ class Recipe(Appearance):
     """Factor by which a refinement multiplies the number of primitives."""
     full_at: float = 0.0
     """Fraction of the run at which max-primitives is reached, by growing faster if need be. 0 for no such aim."""
+    cut_triangles_from: float = 24.0
+    """The size from which a triangle is cut into four instead of cloned, in pixels from centroid to corner."""
+    clone_shift: float = 0.75
+    """How far a triangle's clone may lie from it, relative to its bounding box."""
     noise: float = 5e5
     """Strength of the random walk of faint primitives."""
     color_only: float = 0.1

@@ -11,13 +11,12 @@ from torch.nn import functional
 from nht_nerfstudio.render.primitives import TRIANGLE, Primitives
 from nht_nerfstudio.training import triangles
 from nht_nerfstudio.training.mcmc import Refinement, revived, sound_rows
+from nht_nerfstudio.training.recipe import Recipe
 
 OFFSET = 0.7  # Of each half from the centre, in standard deviations.
 DEAD_OPACITY = 0.02
 IDLE_SHARE = 0.005  # Of the mean weight in the images.
 MOST_SPLIT = 0.5  # Of the living, at one refinement.
-OPAC = 1.0
-SIDE = 1.0
 
 
 class Record(NamedTuple):
@@ -37,7 +36,7 @@ def refine(
     chances: Tensor,
     record: Record,
     seen_all: bool,
-    textured: bool,
+    recipe: Recipe,
     generator: torch.Generator,
 ) -> Refinement:
     """Replaces the dead, and grows towards `count` primitives.
@@ -48,7 +47,7 @@ def refine(
         chances: [N] to which a primitive's chance of being split is proportional.
         record: Of the latest steps.
         seen_all: Whether those covered the photos, so that a primitive that showed little is not needed.
-        textured: Whether the features belong to vertices.
+        recipe: Of the run.
         generator: For the draws.
     """
     alive = sound_rows(primitives) & (primitives.opacities.sigmoid() > DEAD_OPACITY)
@@ -63,10 +62,10 @@ def refine(
 
     parents = Primitives(*(tensor[sources] for tensor in primitives))
     if primitives.kind is TRIANGLE:
-        used, heirs, others = triangles.divide(parents, record.sizes[sources], room, textured, generator)
+        used, heirs, others = triangles.divide(parents, record.sizes[sources], room, recipe, generator)
         sources = sources[used]
     else:
-        heirs, others = (_half(parents, side * OFFSET, textured) for side in (1, -1))
+        heirs, others = (_half(parents, side * OFFSET, recipe.textured) for side in (1, -1))
 
     added = torch.arange(len(alive), len(alive) + max(0, len(others.means) - len(dead)), device=dead.device)
     places = torch.cat([sources, dead[: len(others.means)], added])
@@ -82,11 +81,11 @@ def _half(parents: Primitives, offset: float, textured: bool) -> Primitives:
     axes = scales.shape[1]
     longest = functional.one_hot(scales.argmax(1), axes).float()
     shrink = math.sqrt(1 - offset**2)
-    stretch = SIDE + (shrink - SIDE) * longest
+    stretch = 1 + (shrink - 1) * longest
     real, imaginary = functional.normalize(quats).split([1, 3], dim=1)
     step = functional.pad(offset * longest * scales.exp(), (0, 3 - axes))
     twist = 2 * cross(imaginary, step)
-    thinned = 1 - (1 - opacities.sigmoid().clamp(max=0.99)) ** (OPAC / (2 * shrink))
+    thinned = 1 - (1 - opacities.sigmoid().clamp(max=0.99)) ** (1 / (2 * shrink))
     if textured:
         simplex = features.new_tensor(parents.kind.simplex)
         in_parent = offset * longest[:, None] + simplex * stretch[:, None]

@@ -34,7 +34,7 @@ class Thumbnail(NamedTuple):
         small = example.subgrid(stride, stride // 2, stride // 2)
         directions, origins = small.view.lens.directions.cpu(), small.view.lens.origins
         pixels = example.pixels.cpu().permute(2, 0, 1).float() / 255
-        pixels = functional.adaptive_avg_pool2d(pixels, directions.shape[1:])
+        pixels = functional.adaptive_avg_pool2d(pixels, (small.view.lens.height, small.view.lens.width))
         known = directions.any(0) & (pixels[3:] > 0.5).all(0)
         known = known if small.mask is None else known & small.mask.cpu()
         origins = torch.zeros_like(directions) if origins is None else origins.cpu()

@@ -7,10 +7,10 @@ from torch.nn import functional
 
 from nht_nerfstudio.render.lens import View
 from nht_nerfstudio.render.primitives import Primitives
+from nht_nerfstudio.training.recipe import Recipe
 
 MIN_SHARPNESS = 0.01  # As in csrc/core/triangle.h.
-LARGE = 24.0  # Pixels from the centroid to the farthest corner.
-SHIFT = 0.75  # Of a clone, relative to its bounding box.
+
 
 # Each quarter's corners, as weights of its parent's.
 _QUARTERS = (
@@ -35,22 +35,24 @@ def screen_sizes(triangles: Primitives, view: View) -> Tensor:
 
 
 def divide(
-    parents: Primitives, sizes: Tensor, room: int, textured: bool, generator: torch.Generator
+    parents: Primitives, sizes: Tensor, room: int, recipe: Recipe, generator: torch.Generator
 ) -> tuple[Tensor, Primitives, Primitives]:
     """Divides the first parents, as many as add at most `room` triangles.
 
     Returns their indices, the triangles that take their places, and the added ones.
     """
-    large = sizes > LARGE
+    large = sizes > recipe.cut_triangles_from
     fits = (1 + 2 * large).cumsum(0) <= room
     cut, cloned = ((fits & chosen).nonzero()[:, 0] for chosen in (large, ~large))
     big, small = (Primitives(*(tensor[rows] for tensor in parents)) for rows in (cut, cloned))
-    middle, *tips = (_part(big, big.means.new_tensor(weights), textured) for weights in _QUARTERS)
+    middle, *tips = (_part(big, big.means.new_tensor(weights), recipe.textured) for weights in _QUARTERS)
 
     thinned = small._replace(opacities=(1 - (1 - small.opacities.sigmoid().clamp(max=0.99)).sqrt()).logit())
     corners = small.means.unflatten(1, (3, 3))
     normals = functional.normalize(cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))
-    shifts = torch.empty(normals.shape).uniform_(-SHIFT, SHIFT, generator=generator).to(normals)
+    shifts = (
+        torch.empty(normals.shape).uniform_(-recipe.clone_shift, recipe.clone_shift, generator=generator).to(normals)
+    )
     shifts *= corners.amax(1) - corners.amin(1)
     shifts -= normals * vecdot(shifts, normals)[:, None]
     clones = thinned._replace(means=small.means + shifts.repeat(1, 3))

@@ -7,6 +7,7 @@ import shutil
 import numpy as np
 import pytest
 import torch
+from nerfstudio.scripts.exporter import ExportCameraPoses
 from nerfstudio.scripts.render import RenderCameraPath
 from nerfstudio.utils.eval_utils import eval_setup
 from PIL import Image
@@ -16,6 +17,7 @@ from nht_nerfstudio.demo.capture import ground_truth, orbit
 from nht_nerfstudio.demo.world import OBJECT_NAMES
 from nht_nerfstudio.plugin import photos
 from nht_nerfstudio.plugin.dataset import NHTDataset
+from nht_nerfstudio.render.cameras import view_from_camera
 from tests.runs import assert_same_weights, checkpoint, train
 
 CPU = "--machine.device-type", "cpu"
@@ -129,6 +131,12 @@ def test_the_camera_optimiser_turns_a_disturbed_pose_back(capture, tmp_path):
     axis = pipeline.datamanager.train_dataset.cameras.camera_to_worlds[2, :, 2]
     turns = checkpoint(config).state["poses"][:, 3:] @ axis
     assert -0.07 < turns[2] < -0.025 and turns.abs().median() < 0.012
+
+    ExportCameraPoses(config, tmp_path).main()
+    exported = torch.tensor(json.loads((tmp_path / "transforms_train.json").read_text())[2]["transform"])
+    given = view_from_camera(pipeline.datamanager.train_dataset.cameras[2], pipeline.device)
+    torch.testing.assert_close(exported, pipeline.model.refined(given, 2).camera_to_world.cpu())
+    assert (exported - given.camera_to_world.cpu()).abs().max() > 0.01
 
 
 def test_exposure_is_learnt_for_each_photo_and_left_out_of_new_views(capture, tmp_path):

@@ -6,6 +6,7 @@ import torch
 from nht_nerfstudio.render.primitives import KINDS, Shading
 from nht_nerfstudio.render.rasterize import rasterize
 from nht_nerfstudio.training import splitting
+from nht_nerfstudio.training.recipe import Recipe
 from tests.scenes import make_view, random_pose, random_primitives
 
 
@@ -13,7 +14,7 @@ def refine(cloud, count, chances=None, weights=None, size=100.0, seen_all=True):
     ones = torch.ones(len(cloud.means))
     record = splitting.Record(ones if weights is None else weights, ones, size * ones)
     chances = ones if chances is None else chances
-    return splitting.refine(cloud, count, chances, record, seen_all, True, torch.Generator().manual_seed(0))
+    return splitting.refine(cloud, count, chances, record, seen_all, Recipe(), torch.Generator().manual_seed(0))
 
 
 @pytest.mark.parametrize("kind", KINDS)
