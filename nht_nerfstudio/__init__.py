@@ -8,10 +8,11 @@ from nht_nerfstudio.errors import InputError
 if TYPE_CHECKING:
     from nht_nerfstudio.formats.sources import load
     from nht_nerfstudio.scene.scene import Scene
+    from nht_nerfstudio.sharing.export import export
 
-__all__ = ["InputError", "Scene", "load"]
+__all__ = ["InputError", "Scene", "export", "load"]
 
-_MODULE_FROM_NAME = {"load": "formats.sources", "Scene": "scene.scene"}
+_MODULE_FROM_NAME = {"export": "sharing.export", "load": "formats.sources", "Scene": "scene.scene"}
 
 
 def __getattr__(name: str) -> Any:
