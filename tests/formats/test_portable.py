@@ -3,11 +3,9 @@
 import json
 from dataclasses import replace
 
-import numpy as np
 import pytest
 import torch
 import zstandard
-from PIL import Image
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
@@ -17,7 +15,7 @@ from nht_nerfstudio.render.primitives import KINDS
 from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.scene.decoder import initial_weights
 from nht_nerfstudio.scene.scene import Scene
-from tests.samples import FOLDER, NAMES, first_picture, psnr, sample
+from tests.samples import FOLDER, NAMES, first_picture, psnr, sample, stored_picture
 from tests.scenes import random_pose, random_primitives
 
 both_forms = pytest.mark.parametrize("compress", [False, True])
@@ -26,8 +24,7 @@ both_forms = pytest.mark.parametrize("compress", [False, True])
 @pytest.mark.parametrize("form", ["", "-compressed"])
 @pytest.mark.parametrize("name", NAMES)
 def test_stored_files_still_draw_their_pictures(name, form):
-    scene = load(FOLDER / f"v1-{name}{form}.nht")
-    stored = torch.tensor(np.array(Image.open(FOLDER / f"v1-{name}.png"))) / 255
+    scene, stored = load(FOLDER / f"v1-{name}{form}.nht"), stored_picture(name)
     assert stored.std() > 0.1 and psnr(first_picture(scene), stored) > (38 if form else 50)
     assert (scene.head is not None) == (name == "gaussian")
 
