@@ -29,7 +29,7 @@ _REACH = 3.0  # Depth is fused up to so many times the median.
 _BAND = 4  # Voxels on each side of a surface.
 _MIN_ACCUMULATION = 0.2
 _MIN_SIGHTINGS = 2
-_MAX_SPREAD = 0.1  # Of a ray's hits, relative to its depth. A ray with more has met several surfaces.
+_MAX_SPREAD = 0.2  # Of a ray's hits, relative to its depth. A ray with more has met several surfaces.
 _MIN_PIECE = 200  # Triangles.
 _CUBE_FACES = ((0, 0, 0), (0, 90, 0), (0, 180, 0), (0, 270, 0), (90, 0, 0), (270, 0, 0))
 
