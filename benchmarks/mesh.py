@@ -20,11 +20,19 @@ from nht_nerfstudio.demo.world import surface_distances
 NEAR = 0.05  # The room is 8.4 across, the box 0.9, and a pixel about 0.011 at the objects.
 
 
-def main(config: Path, /, keep: Path | None = None, resolution: int | None = None, results: Path = RESULTS) -> None:
-    """Prints a row of the table in docs/sharing.md, and writes mesh-PRIMITIVE.json.
+def main(
+    config: Path,
+    /,
+    name: str | None = None,
+    keep: Path | None = None,
+    resolution: int | None = None,
+    results: Path = RESULTS,
+) -> None:
+    """Prints a row of the table in docs/sharing.md, and writes mesh-NAME.json.
 
     Args:
         config: The config.yml of a run on the demo capture, or a .nht file of it.
+        name: Of the run. By default its kind of primitive.
         keep: A folder to leave the mesh in.
         resolution: Of the mesh, if not the default.
         results: The folder for the JSON file.
@@ -39,15 +47,15 @@ def main(config: Path, /, keep: Path | None = None, resolution: int | None = Non
     accuracy = _summary(surface_distances(mesh.vertices))
     completeness = _summary(KDTree(mesh.vertices).query(_photographed_points())[0])
 
-    kind, faces = scene.appearance.primitive, len(mesh.faces)
+    name, faces = name or f"{scene.appearance.primitive}s", len(mesh.faces)
     quality = (
         f"distance: median {accuracy['median']:.3f}, mean {accuracy['mean']:.3f}; "
         f"{accuracy['share_near']:.0%} near, {completeness['share_near']:.0%} covered"
     )
     size, seconds = f"{written['bytes'] / 1e6:.1f} MB", f"{written['seconds']:.1f} s"
-    row = (f"demo, {len(scene):,} {kind}s", "`.glb`", f"{faces:,} faces", size, quality, seconds)
+    row = (f"demo, {name}", "`.glb`", f"{faces:,} faces", size, quality, seconds)
     figures = {"primitives": len(scene), "faces": faces, **written, "near": NEAR}
-    report(results / f"mesh-{kind}.json", scene, {**figures, "accuracy": accuracy, "completeness": completeness}, [row])
+    report(results / f"mesh-{name}.json", scene, {**figures, "accuracy": accuracy, "completeness": completeness}, [row])
 
 
 def _photographed_points() -> np.ndarray:
