@@ -1,6 +1,6 @@
 """What wrong poses, changing exposure and missing seed points cost, and what the remedies win back.
 
-python benchmarks/captures.py FOX EUROC
+python -m benchmarks.captures FOX EUROC
 
 The faults are put into the training photos of copies of the first capture. Held-out photos stay as they are.
 """
@@ -11,11 +11,12 @@ from pathlib import Path
 
 import numpy as np
 import tyro
-from measure import Row, ns_eval, ns_train, report
 from PIL import Image
 from plyfile import PlyData, PlyElement
 from scipy.spatial.transform import Rotation
-from trial import open_capture
+
+from benchmarks.measure import Row, ns_eval, ns_train, report
+from benchmarks.trial import open_capture
 
 _POSES, _EXPOSURE = ("--pipeline.model.camera-optimizer.mode", "SO3xR3"), ("--pipeline.model.correct-exposure", True)
 

@@ -1,13 +1,13 @@
 """Quality, time and memory of `ns-train` with no flags, scored by `ns-eval`.
 
-python benchmarks/defaults.py FOX CALITERRA [--method nht-2dgs]
+python -m benchmarks.defaults FOX CALITERRA [--method nht-2dgs]
 """
 
 from pathlib import Path
 
 import tyro
-from measure import ns_eval, ns_train, report
 
+from benchmarks.measure import ns_eval, ns_train, report
 from nht_nerfstudio import load
 
 

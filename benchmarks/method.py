@@ -1,6 +1,6 @@
 """The method itself: against spherical harmonics, part by part, and against time.
 
-python benchmarks/method.py {harmonics,primitives,ablation,curve} CAPTURE...
+python -m benchmarks.method {harmonics,primitives,ablation,curve} CAPTURE...
 """
 
 from pathlib import Path
@@ -8,9 +8,9 @@ from typing import Any
 
 import tyro
 from matplotlib import pyplot
-from measure import DOCS, REFERENCE_RATE, Row, matmul_rate, report
-from trial import cpu_recipe, open_capture, score, train
 
+from benchmarks.measure import DOCS, REFERENCE_RATE, Row, matmul_rate, report
+from benchmarks.trial import cpu_recipe, open_capture, score, train
 from nht_nerfstudio.plugin.datamanager import NHTDataManager
 from nht_nerfstudio.plugin.lpips import Lpips
 

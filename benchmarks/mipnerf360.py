@@ -1,13 +1,14 @@
 """The paper's table for 1M primitives and 30,000 steps. It takes hours on a GPU.
 
-python benchmarks/mipnerf360.py FOLDER_OF_THE_SCENES
+python -m benchmarks.mipnerf360 FOLDER_OF_THE_SCENES
 """
 
 import statistics
 from pathlib import Path
 
 import tyro
-from measure import REFERENCE_RATE, Row, ns_eval, ns_train, report
+
+from benchmarks.measure import REFERENCE_RATE, Row, ns_eval, ns_train, report
 
 _OUTDOOR, _INDOOR = ("bicycle", "flowers", "garden", "stump", "treehill"), ("bonsai", "counter", "kitchen", "room")
 _DOWNSCALES = dict.fromkeys(_OUTDOOR, 4) | dict.fromkeys(_INDOOR, 2)

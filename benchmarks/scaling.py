@@ -1,6 +1,6 @@
 """Time and memory at ten times the pixels, primitives and photos, and at the sizes that the docs promise.
 
-python benchmarks/scaling.py
+python -m benchmarks.scaling
 
 Each case has a process of its own. Primitives shrink as their number grows, so that they cover the view equally often.
 """
@@ -13,10 +13,10 @@ from pathlib import Path
 
 import torch
 import tyro
-from measure import REFERENCE_RATE, Row, command, matmul_rate, median_seconds, ns_train, report
 from nerfstudio.cameras.cameras import Cameras
 from PIL import Image
 
+from benchmarks.measure import REFERENCE_RATE, Row, command, matmul_rate, median_seconds, ns_train, report
 from nht_nerfstudio.demo.capture import write_capture
 from nht_nerfstudio.render.cameras import view_from_camera
 from nht_nerfstudio.render.primitives import Primitives
@@ -45,7 +45,7 @@ def main(case: int | None = None) -> None:
         return
     rows, scale = list[Row](), matmul_rate() / REFERENCE_RATE
     for number, (work, width, height, count) in enumerate(_CASES):
-        run = command("python", __file__, "--case", number)
+        run = command("python", "-m", "benchmarks.scaling", "--case", number)
         seconds = float(run.output.split()[-3]) * scale
         rows.append({"work": work, "size": f"{width}×{height}", "primitives": count, "seconds": seconds})
         rows[-1]["peak GB"] = run.peak_gigabytes

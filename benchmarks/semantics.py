@@ -1,6 +1,6 @@
 """The semantic head: its quality on the demo scene and on a real capture, and what it costs.
 
-python benchmarks/semantics.py FOX
+python -m benchmarks.semantics FOX
 
 No pretrained LSeg is at hand. The demo's maps give each object a random code of 512 channels. The capture's are VGG's
 conv4_3 (see lpips_weights.py), and its queries are points picked in the first held-out photo's map.
@@ -17,13 +17,13 @@ from pathlib import Path
 import numpy as np
 import torch
 import tyro
-from measure import Row, median_seconds, ns_eval, ns_train, report
 from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 from torchvision.models.vgg import cfgs, make_layers
-from trial import open_capture
 
+from benchmarks.measure import Row, median_seconds, ns_eval, ns_train, report
+from benchmarks.trial import open_capture
 from nht_nerfstudio import load
 from nht_nerfstudio.demo.capture import ground_truth, orbit, write_capture
 from nht_nerfstudio.demo.world import OBJECT_NAMES

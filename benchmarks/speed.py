@@ -1,6 +1,6 @@
 """A frame's time, and a step's by stage and under other conditions, for a model that defaults.py has trained.
 
-python benchmarks/speed.py CAPTURE CONFIG
+python -m benchmarks.speed CAPTURE CONFIG
 """
 
 import statistics
@@ -17,9 +17,9 @@ from unittest import mock
 
 import torch
 import tyro
-from measure import REFERENCE_RATE, command, matmul_rate, median_seconds, report
-from trial import SEED, open_capture, take_steps
 
+from benchmarks.measure import REFERENCE_RATE, command, matmul_rate, median_seconds, report
+from benchmarks.trial import SEED, open_capture, take_steps
 from nht_nerfstudio import _native
 from nht_nerfstudio.formats.checkpoint import read_checkpoint
 from nht_nerfstudio.formats.run import checkpoint_of_run

@@ -18,8 +18,7 @@ from nht_nerfstudio.training.semantic import sample_features
 from nht_nerfstudio.training.shared import SharedAdam
 
 _AVERAGE_DECAY = 0.95
-HEAD_RATE = 1.0
-SH_BANDS_SLOWER = 20  # Than the base colour learns, as in 3DGS.
+_SH_BANDS_SLOWER = 20  # Than the base colour learns, as in 3DGS.
 
 
 class Units(NamedTuple):
@@ -136,12 +135,10 @@ class Fit:
         recipe, rates = self.schedule.recipe, self.schedule.learning_rates(step)
         update = Update(step, rates)
         if self.scene.head is not None:  # Relative to the size of one feature.
-            rates["head"] = (
-                HEAD_RATE * rates["decoder"] * self.units.feature_length / len(self.scene.head.matrix) ** 0.5
-            )
+            rates["head"] = rates["decoder"] * self.units.feature_length / len(self.scene.head.matrix) ** 0.5
         if not recipe.textured:
             update = update._replace(leading_features=3, leading_rate=rates["features"])
-            rates["features"] /= SH_BANDS_SLOWER
+            rates["features"] /= _SH_BANDS_SLOWER
         if not self.schedule.shapes_learn(step):
             return update
         rates["means"] *= self.units.extent

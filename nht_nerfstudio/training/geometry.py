@@ -18,7 +18,7 @@ def normal_error(surface: Tensor, accumulation: Tensor, lens: Lens) -> Tensor:
     points = points if lens.origins is None else points + lens.origins
     across, down = points[:, 1:-1, 2:] - points[:, 1:-1, :-2], points[:, 2:, 1:-1] - points[:, :-2, 1:-1]
     normals = cross(down, across, dim=0)
-    normals = normals * (normals.square().sum(0) + 1e-30).rsqrt()
+    normals = normals * (normals.square().sum(0) + 1e-20).rsqrt()  # Any less would overflow the gradient.
     facing = -vecdot(normals.detach(), lens.directions[:, 1:-1, 1:-1], dim=0).sign()
     errors = accumulation[1:-1, 1:-1] - facing * vecdot(normals, surface[1:4, 1:-1, 1:-1], dim=0)
     return functional.pad(errors, (1, 1, 1, 1))

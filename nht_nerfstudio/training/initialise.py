@@ -12,8 +12,8 @@ from nht_nerfstudio.render.primitives import SH_BASE, TRIANGLE, Primitives
 from nht_nerfstudio.training.recipe import Recipe
 
 _NEIGHBOURS = 3
-SPREAD, COLOUR = 0.3, 2.0  # Of the random part of features that start from a colour, and of that colour's part.
-LOG_SHARPNESS = math.log(1.15)
+_SPREAD, _COLOUR = 0.3, 2.0  # Of the random part of features that start from a colour, and of that colour's part.
+_LOG_SHARPNESS = math.log(1.15)
 _LONE_SPACING = 0.1  # Of a point with no neighbour, in scene units.
 
 
@@ -32,7 +32,7 @@ def initial_primitives(
         return Primitives(means, quats, sizes.log()[:, None].repeat(1, recipe.kind.widths[2]), opacities, features)
     turns = torch.linalg.qr(torch.randn(count, 3, 3, generator=generator)).Q
     corners = means[:, None] + sizes[:, None, None] * (torch.eye(3) - 1 / 3) * math.sqrt(1.5) @ turns
-    return Primitives(corners.flatten(1), quats[:, :0], torch.full((count, 1), LOG_SHARPNESS), opacities, features)
+    return Primitives(corners.flatten(1), quats[:, :0], torch.full((count, 1), _LOG_SHARPNESS), opacities, features)
 
 
 def _spacing(points: Tensor, unit: float) -> Tensor:
@@ -48,6 +48,6 @@ def _features(colours: Tensor, recipe: Recipe, generator: torch.Generator) -> Te
         return functional.pad((colours - 0.5) / SH_BASE, (0, recipe.num_features - 3))
     features = (torch.rand(len(colours), recipe.num_features, generator=generator) - 0.5) * math.pi
     if recipe.seed_colours:
-        mix = torch.randn(3, recipe.latents, generator=generator) * COLOUR
-        features = SPREAD * features + ((colours - 0.5) @ mix).repeat(1, recipe.kind.vertices)
+        mix = torch.randn(3, recipe.latents, generator=generator) * _COLOUR
+        features = _SPREAD * features + ((colours - 0.5) @ mix).repeat(1, recipe.kind.vertices)
     return features

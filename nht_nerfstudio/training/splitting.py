@@ -13,10 +13,10 @@ from nht_nerfstudio.training import triangles
 from nht_nerfstudio.training.mcmc import Refinement, revived, sound_rows
 from nht_nerfstudio.training.recipe import Recipe
 
-OFFSET = 0.7  # Of each half from the centre, in standard deviations.
-DEAD_OPACITY = 0.02
-IDLE_SHARE = 0.005  # Of the mean weight in the images.
-MOST_SPLIT = 0.5  # Of the living, at one refinement.
+_OFFSET = 0.7  # Of each half from the centre, in standard deviations.
+_DEAD_OPACITY = 0.02
+_IDLE_SHARE = 0.005  # Of the mean weight in the images.
+_MOST_SPLIT = 0.5  # Of the living, at one refinement.
 
 
 class Record(NamedTuple):
@@ -50,22 +50,22 @@ def refine(
         recipe: Of the run.
         generator: For the draws.
     """
-    alive = sound_rows(primitives) & (primitives.opacities.sigmoid() > DEAD_OPACITY)
+    alive = sound_rows(primitives) & (primitives.opacities.sigmoid() > _DEAD_OPACITY)
     if seen_all:
-        alive &= record.weights >= IDLE_SHARE * record.weights.mean()
+        alive &= record.weights >= _IDLE_SHARE * record.weights.mean()
     if not alive.any():
         return revived(primitives)
     dead = (~alive).nonzero()[:, 0]
     room = len(dead) + max(0, count - len(alive))
     draws = torch.empty(len(chances)).exponential_(generator=generator).to(chances)
-    sources = (chances / draws).where(alive, -1).topk(min(room, math.ceil(MOST_SPLIT * alive.sum()))).indices
+    sources = (chances / draws).where(alive, -1).topk(min(room, math.ceil(_MOST_SPLIT * alive.sum()))).indices
 
     parents = Primitives(*(tensor[sources] for tensor in primitives))
     if primitives.kind is TRIANGLE:
         used, heirs, others = triangles.divide(parents, record.sizes[sources], room, recipe, generator)
         sources = sources[used]
     else:
-        heirs, others = (_half(parents, side * OFFSET, recipe.textured) for side in (1, -1))
+        heirs, others = (_half(parents, side * _OFFSET, recipe.textured) for side in (1, -1))
 
     added = torch.arange(len(alive), len(alive) + max(0, len(others.means) - len(dead)), device=dead.device)
     places = torch.cat([sources, dead[: len(others.means)], added])

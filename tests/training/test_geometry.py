@@ -32,3 +32,11 @@ def test_distortion_is_the_weighted_squared_gap():
     assert distortion(*walls([2.0], [0.8])[:2]).abs().max() < 1e-6
     expected = 0.5 * 0.25 * (1 / ((0.5 * 2 + 0.25 * 3) / 0.75)) ** 2
     assert distortion(*walls([2.0, 3.0], [0.5, 0.5])[:2]).mean() == pytest.approx(expected, rel=1e-3)
+
+
+def test_gradients_are_finite_where_the_picture_is_empty():
+    surface, accumulation, lens = walls([2.0], [0.8])
+    surface[:, :, 10:], accumulation[:, 10:] = 0, 0
+    leaves = surface.requires_grad_(), accumulation.requires_grad_()
+    gradients = torch.autograd.grad((normal_error(*leaves, lens) + distortion(*leaves)).mean(), leaves)
+    assert all(gradient.isfinite().all() and gradient.any() for gradient in gradients)

@@ -80,10 +80,12 @@ pipeline: !!python/object:nht_nerfstudio.plugin.pipeline.NHTPipelineConfig
       rot_l2_penalty: 0.001
       scheduler: null
       trans_l2_penalty: 0.01
+    clone_shift: 0.75
     collider_params: null
     color_only: 0.1
     correct_exposure: false
     coverage_weight: 0.02
+    cut_triangles_from: 24.0
     decoder_layers: 2
     decoder_lr: 0.006
     decoder_width: 16
@@ -126,6 +128,7 @@ pipeline: !!python/object:nht_nerfstudio.plugin.pipeline.NHTPipelineConfig
     sparse_updates: true
     ssim_weight: 0.2
     surface_start: 0.23333333333333334
+    text_weights: null
     view_encoding: per-ray
 project_name: nerfstudio-project
 prompt: null
