@@ -36,7 +36,7 @@ class QueryControls(torch.nn.Module):
         self._direction: Tensor | None = None
         self._labels: Tensor | None = None
         self._memory: dict[str, tuple[Any, Any]] = {}
-        self._pointer = ViewerControl()
+        self.pointer = ViewerControl()  # The viewer passes over private names.
         # The viewer lists them in the order of these names.
         self.ask = ViewerText("Query", "", cb_hook=self._on_query, hint="What to look for")
         self.by_point = ViewerButton("Pick a point", self._on_pick)
@@ -118,10 +118,10 @@ class QueryControls(torch.nn.Module):
         self._labels = self._try_embedding(_split(element.value))
 
     def _on_pick(self, _: ViewerButton) -> None:
-        self._pointer.register_pointer_cb("click", self._on_click)
+        self.pointer.register_pointer_cb("click", self._on_click)
 
     def _on_click(self, click: ViewerClick) -> None:
-        self._pointer.unregister_pointer_cb()
+        self.pointer.unregister_pointer_cb()
         scene = self._scene()
         view = view_along(*(scene.decoder.new_tensor(vector) for vector in (click.origin, click.direction)))
         self._direction = draw_features(scene, view)[0, 0]
