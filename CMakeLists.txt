@@ -55,3 +55,4 @@ add_cuda_sources(_native csrc/bindings/cuda.cpp
   csrc/cuda/gaussian.cu csrc/cuda/surfel.cu csrc/cuda/triangle.cu csrc/cuda/update.cu csrc/cuda/photometric.cu)
 
 install(TARGETS _native LIBRARY DESTINATION nht_nerfstudio)
+include(cmake/image.cmake)

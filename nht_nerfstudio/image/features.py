@@ -1,0 +1,92 @@
+"""Features as 8-bit codes, which are stored as whole steps from what their neighbours predict."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from nht_nerfstudio import _mesh
+from nht_nerfstudio.image.mesh import Mesh
+
+CONTEXTS = 5  # As in csrc/image/prediction.h.
+LAST_CODE = 255
+PASSES = 16  # Vertex i is coded in pass i mod PASSES, and the passes come in bit-reversed order.
+_PASS_ORDER = [int(f"{index:04b}"[::-1], 2) for index in range(PASSES)]
+
+
+class Quantiser(NamedTuple):
+    """Each field has a value for each latent."""
+
+    offsets: NDArray[np.float32]
+    scales: NDArray[np.float32]
+    """A feature is offset + scale * code."""
+    coarseness: NDArray[np.uint32]
+    """The squared step of a vertex, in codes, times twice the area of its triangles."""
+
+    def features(self, codes: Tensor) -> Tensor:
+        return torch.tensor(self.offsets) + torch.tensor(self.scales) * codes
+
+    def codes(self, features: Tensor) -> Tensor:
+        """Not rounded."""
+        return (features.detach().cpu() - torch.tensor(self.offsets)) / torch.tensor(self.scales)
+
+    def steps(self, mesh: Mesh) -> Tensor:
+        """int32 [V, latents]. An error at a vertex spreads over its triangles, so large ones get fine steps."""
+        squares = self.coarseness.astype(np.int64) // mesh.stars.clamp(min=1).cpu().numpy()[:, None]
+        return torch.from_numpy(np.sqrt(squares).astype(np.int32).clip(1, LAST_CODE))
+
+
+class Residuals(NamedTuple):
+    taken: NDArray[np.int32]
+    """The steps from each prediction, by context, and within a context in the order of coding."""
+    counts: NDArray[np.int64]
+    """[CONTEXTS]"""
+
+
+def coding_order(count: int) -> Tensor:
+    return torch.cat([torch.arange(count, dtype=torch.int32)[first::PASSES] for first in _PASS_ORDER])
+
+
+def quantise(mesh: Mesh, steps: Tensor, wanted: Tensor, dead_zones: Tensor) -> tuple[Tensor, Residuals]:
+    """The codes near `wanted` that can be stored, and how. A dead zone, in steps, draws a code to its prediction."""
+    codes, (taken, contexts) = torch.empty_like(steps), steps.new_empty(2, steps.numel())
+    _mesh.quantise((*_graph(mesh), steps, codes), wanted.contiguous(), dead_zones.contiguous(), taken, contexts)
+    groups = [taken.numpy()[contexts.numpy() == context] for context in range(CONTEXTS)]
+    return codes, Residuals(np.concatenate(groups), np.array([len(group) for group in groups]))
+
+
+def restore(mesh: Mesh, steps: Tensor, residuals: Residuals) -> Tensor | None:
+    """The codes, or None if the residuals do not belong to this mesh."""
+    codes = torch.empty_like(steps)
+    return codes if _mesh.restore((*_graph(mesh), steps, codes), *map(torch.from_numpy, residuals)) else None
+
+
+def _graph(mesh: Mesh) -> tuple[Tensor, tuple[Tensor, Tensor], Tensor]:
+    return mesh.points.cpu(), (mesh.rings[0].cpu(), mesh.rings[1].cpu()), coding_order(len(mesh))
+
+
+class Predictor:
+    """The file's prediction as a linear map, for the rate penalty. Vertices with no earlier neighbour are left out."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        turn = coding_order(len(mesh)).to(mesh.points.device).argsort()
+        vertex, source = mesh.edges
+        earlier = (turn[source] < turn[vertex]).nonzero()[:, 0]
+        self._vertex, self._source = vertex[earlier], source[earlier]
+        offsets = mesh.positions.index_select(0, self._vertex) - mesh.positions.index_select(0, self._source)
+        weights = offsets.square().sum(1).reciprocal()
+        totals = weights.new_zeros(len(mesh)).index_add_(0, self._vertex, weights)
+        self._weights, self._predicted = weights / totals[self._vertex], (totals > 0).float()
+
+    def rate_gradient(self, features: Tensor, widths: Tensor) -> Tensor:
+        """[V, L] that of the sum of log2(1 + (residual / width)^2), as bits grow under a Student's t-distribution."""
+        columns = []
+        for values, width in zip(features.T.contiguous(), widths.T, strict=True):
+            shares = values.index_select(0, self._source).mul_(self._weights)
+            residuals = (values * self._predicted).scatter_add_(0, self._vertex, shares.neg_())
+            slopes = residuals / (residuals.square() + width.square()) * (2 / np.log(2))
+            shares = slopes.index_select(0, self._vertex).mul_(self._weights)
+            columns.append(slopes.scatter_add_(0, self._source, shares.neg_()))
+        return torch.stack(columns, 1)
