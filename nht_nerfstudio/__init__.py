@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 from nht_nerfstudio.errors import InputError
 
 if TYPE_CHECKING:
+    from nht_nerfstudio.formats.images import decode_image, encode_image
     from nht_nerfstudio.formats.sources import load
     from nht_nerfstudio.scene.scene import Scene
 
-__all__ = ["InputError", "Scene", "load"]
+__all__ = ["InputError", "Scene", "decode_image", "encode_image", "load"]
 
 _MODULE_FROM_NAME = {"load": "formats.sources", "Scene": "scene.scene"}
+_MODULE_FROM_NAME |= {"decode_image": "formats.images", "encode_image": "formats.images"}
 
 
 def __getattr__(name: str) -> Any:

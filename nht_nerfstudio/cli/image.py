@@ -1,5 +1,122 @@
-"""2D images."""
+"""2D images: `nht image encode` and `nht image decode`."""
 
+import os
+import time
 from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
 
-COMMANDS: dict[str, Callable[..., None]] = {}
+import tyro
+
+from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.image.recipe import STEPS
+
+In = Annotated[Path, tyro.conf.arg(metavar="IN")]
+Out = Annotated[Path, tyro.conf.arg(metavar="OUT")]
+
+
+def encode(
+    source: In,
+    output: Out,
+    /,
+    bpp: float | None = None,
+    ratio: float | None = None,
+    steps: int = STEPS,
+    report: Path | None = None,
+) -> None:
+    """Fit a picture, and store it in a .nhti file of a given size.
+
+    Args:
+        source: A PNG, TIFF, JPEG, EXR or camera RAW file.
+        output: The .nhti file to write.
+        bpp: The most bits that the file may take for each pixel, such as 0.5.
+        ratio: Instead of --bpp, how many times smaller than the raw samples the file must be.
+        steps: The length of the fit. Fewer are quicker, and more give a better picture.
+        report: A .png file to draw the mesh and the error in.
+    """
+    source = source.expanduser()
+    output = _checked_output(output, (".nhti",), source)
+    report = report and _checked_output(report, (".png",), source)
+    from nht_nerfstudio.formats.atomic import whole_file
+    from nht_nerfstudio.formats.pictures import read_picture, write_picture
+    from nht_nerfstudio.image import codec, nhti
+    from nht_nerfstudio.image.picture import psnr, squared_errors
+    from nht_nerfstudio.image.report import mesh_and_error
+    from nht_nerfstudio.render.devices import best_device
+    from nht_nerfstudio.sharing.progress import progress
+
+    picture, device, start = read_picture(source), best_device(), time.monotonic()
+    budget, (height, width, _) = codec.budget_for(picture, bpp, ratio), picture.samples.shape
+    what = f"Fitting {width}x{height} pixels on {device}"
+    data = codec.encode(picture, budget, steps, device, lambda fit: progress(fit, steps, what))
+    with whole_file(output) as file:
+        file.write(data)
+
+    tone, texture = nhti.unpack(data, str(output))
+    decoded = codec.draw(tone, texture)
+    errors = squared_errors(decoded, picture.samples, tone)
+    print(
+        f"Wrote {output} in {time.monotonic() - start:.0f} s: {len(data):,} bytes, "
+        f"{8 * len(data) / picture.pixels:.3f} bpp, ratio {picture.raw_bytes / len(data):.1f}, "
+        f"{len(texture.mesh):,} vertices, {'mu-law ' * tone.linear}PSNR {psnr(errors):.2f} dB."
+    )
+    if report:
+        write_picture(report, mesh_and_error(tone, texture, decoded, errors))
+        print(f"Wrote {report}.")
+
+
+def decode(
+    source: In,
+    output: Out,
+    /,
+    crop: Annotated[tuple[int, int, int, int] | None, tyro.conf.arg(metavar="LEFT TOP WIDTH HEIGHT")] = None,
+    size: Annotated[tuple[int, int] | None, tyro.conf.arg(metavar="WIDTH HEIGHT")] = None,
+) -> None:
+    """Draw a .nhti file, or a part of it, at any resolution.
+
+    Args:
+        source: A .nhti file.
+        output: A .png file, a .tif file of 16 bits, or an .exr file of linear light.
+        crop: The part to draw, in the picture's pixels. By default all.
+        size: The size to draw it at. By default its own.
+    """
+    from nht_nerfstudio.formats.images import read_nhti
+    from nht_nerfstudio.formats.pictures import WRITTEN_SUFFIXES, write_picture
+    from nht_nerfstudio.image import codec
+
+    output = _checked_output(output, WRITTEN_SUFFIXES, source.expanduser())
+    tone, texture = read_nhti(source)
+    samples = codec.draw(tone, texture, crop, size)
+    write_picture(output, samples, tone.white)
+    print(f"Wrote {output} ({samples.shape[1]}x{samples.shape[0]}).")
+
+
+def _checked_output(path: Path, suffixes: tuple[str, ...], source: Path) -> Path:
+    """Before the work, so that none is lost."""
+    path = path.expanduser()
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path} is not a kind of file that is written here. End its name in {' or '.join(suffixes)}.")
+    try:
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        if path.exists() and source.exists() and path.samefile(source):
+            raise InputError(f"{path} is the input, which would be lost. Choose another name.")
+        writable = not path.is_dir() and folder.is_dir() and os.access(folder, os.W_OK)
+    except OSError:
+        writable = False
+    if not writable:
+        raise InputError(f"{path} cannot be written. Choose a file in a folder that you can write to.")
+    return path
+
+
+def run(arguments: list[str]) -> None:
+    """What follows `nht image`. tyro's dictionaries of commands do not nest."""
+    commands: dict[str, Callable[..., None]] = {"encode": encode, "decode": decode}
+    tyro.extras.subcommand_cli_from_dict(commands, prog="nht image", description=image.__doc__, args=arguments)
+
+
+def image() -> None:
+    """Compress a 2D picture with `nht image encode`, and draw it with `nht image decode`."""
+    run(["--help"])
+
+
+COMMANDS: dict[str, Callable[..., None]] = {"image": image}

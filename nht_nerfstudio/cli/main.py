@@ -1,5 +1,6 @@
 """The `nht` command. Each subcommand imports what it needs when it runs, so that --help is instant."""
 
+import sys
 from pathlib import Path
 
 import tyro
@@ -29,7 +30,10 @@ def doctor() -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
     with exit_on_input_error():
+        if arguments[:1] == ["image"] and arguments[1:]:
+            return image.run(arguments[1:])
         tyro.extras.subcommand_cli_from_dict(
             {"demo": demo, "doctor": doctor, **sharing.COMMANDS, **semantics.COMMANDS, **image.COMMANDS},
             prog="nht",

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from nht_nerfstudio.image import nhti
+from nht_nerfstudio.image.decoder import Decoder
 from nht_nerfstudio.image.features import LAST_CODE, Quantiser, coding_order, quantise
 from nht_nerfstudio.image.mesh import Mesh
 from nht_nerfstudio.image.state import State, lattice_order
@@ -19,7 +20,8 @@ _HEADROOM = 0.05  # Of each latent's range, left at both ends for the training t
 
 
 class Draft(NamedTuple):
-    data: bytes
+    stored: nhti.Stored
+    size: int
     codes: Tensor
 
 
@@ -46,7 +48,19 @@ class Packer:
         wanted = self.quantiser.codes(state.features[self.rows])
         codes, residuals = quantise(self.mesh, self.steps, wanted, torch.ones_like(wanted) * dead_zones)
         parts = self.tone, state.lattice, state.decoder, state.weights, self.quantiser, self.distances.numpy()
-        return Draft(nhti.pack(nhti.Stored(*parts, residuals)), codes)
+        stored = nhti.Stored(*parts, residuals)
+        return Draft(stored, len(nhti.pack(stored)), codes)
+
+
+def spare_bytes(budget: int, decoder: Decoder) -> int:
+    """What the budget leaves for the vertices."""
+    return budget - nhti.fixed_size(decoder)
+
+
+def capacity(state: State, tone: Tone, budget: int) -> int:
+    """How many vertices the budget holds, at what each takes now."""
+    used = spare_bytes(Packer(state, tone).draft(state.recipe.dead_zone).size, state.decoder)
+    return max(4, min(int(len(state.mesh) * spare_bytes(budget, state.decoder) / used), nhti.MAX_VERTICES))
 
 
 def step_areas(state: State) -> Tensor:
@@ -72,7 +86,7 @@ def set_prices(state: State, budget: int) -> None:
 class Rounding:
     """Settles the features on their codes, a few at a time in the order of coding, so that the rest can make up for it.
 
-    `data` is a file within the budget from the start, or None if the mesh is too large for any.
+    If it `fits` at the start, then `data` is always within the budget. The positions must be on the lattice.
     """
 
     def __init__(self, state: State, tone: Tone, budget: int) -> None:
@@ -88,15 +102,20 @@ class Rounding:
         state.widths = (self._packer.steps * torch.tensor(self._packer.quantiser.scales)).to(state.values.device)
 
     @property
-    def data(self) -> bytes | None:
-        return self._draft.data if len(self._draft.data) <= self._budget else None
+    def fits(self) -> bool:
+        return self._draft.size <= self._budget
+
+    @property
+    def data(self) -> bytes:
+        """With the weights as they are now, which take the same room whatever they are."""
+        return nhti.pack(self._draft.stored._replace(weights=self._state.weights))
 
     def settle(self, share: float) -> None:
         """Up to this share of the vertices. The dead zone of those that are left keeps the file within its budget."""
         state, packer = self._state, self._packer
         free = state.free[:, 2:].cpu()
         self.zone, draft = self._least_that_fits(lambda zone: packer.draft(free * zone), 0.0, 0.8, 6)
-        if len(draft.data) <= self._budget:
+        if draft.size <= self._budget:
             self._draft = draft
         rows = self._order[self._settled : round(share * len(self._order))]
         self._settled += len(rows)
@@ -108,7 +127,7 @@ class Rounding:
         for _ in range(halvings):
             middle = (low + high) / 2
             draft = make(middle)
-            if len(draft.data) <= self._budget:
+            if draft.size <= self._budget:
                 high, best = middle, draft
             else:
                 low = middle

@@ -42,6 +42,11 @@ class Stored(NamedTuple):
     residuals: Residuals
 
 
+def fixed_size(decoder: Decoder) -> int:
+    """The bytes outside the Zstandard frame."""
+    return _HEADER.size + decoder.latents * _PER_LATENT.itemsize + 2 * decoder.weight_count + _CHECKSUM.size
+
+
 def pack(stored: Stored) -> bytes:
     taken, counts = stored.residuals
     header = _HEADER.pack(MAGIC, VERSION, *stored.lattice, *stored.tone, *stored.decoder[:3], *counts)

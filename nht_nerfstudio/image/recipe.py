@@ -32,7 +32,9 @@ class Recipe:
     refine_until: float = 0.65
     snap_from: float = 0.72
     round_from: float = 0.84
-    searches: int = 0
+    round_until: float = 0.98
+    decay_from: float = 0.5
+    min_pixels: int = 3
 
     slope: float = 1.0
     coarseness: float = 1.0

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from nht_nerfstudio.image.mesh import Mesh
-from nht_nerfstudio.image.start import colours_at
 from nht_nerfstudio.image.state import FINENESS, State
 from nht_nerfstudio.image.texture import Texture
 
@@ -27,6 +26,8 @@ def dissimilarity(picture: Tensor, target: Tensor) -> Tensor:
 
 def densify(state: State, count: int) -> None:
     """Puts a vertex into each of the `count` triangles with the highest mean DSSIM * pixels^0.75."""
+    if count <= 0:
+        return
     mesh, target = state.mesh, state.target
     picture = state.texture.draw()
     dssim = dissimilarity(picture, target)
@@ -38,9 +39,9 @@ def densify(state: State, count: int) -> None:
         for total, values in zip(sums, (torch.ones_like(errors), dssim[rows].flatten(), errors, *(points * errors)), strict=True):
             total.scatter_add_(0, triangles, values)
     pixels, dssim, errors = sums[:3]
-    scores = (dssim / pixels * pixels**_AREA_POWER).where(pixels >= _MIN_PIXELS, 0)
+    scores = (dssim / pixels * pixels**_AREA_POWER).where(pixels >= state.recipe.min_pixels, 0)
     power = state.recipe.mse_power
-    scores = scores ** (1 - power) * errors**power * (pixels >= _MIN_PIXELS)
+    scores = scores ** (1 - power) * errors**power * (pixels >= state.recipe.min_pixels)
     chosen = scores.topk(min(count, int((scores > 0).sum()))).indices
     parents = mesh.corners[chosen].long()
     centroids = state.values[parents].mean(1)
@@ -48,7 +49,7 @@ def densify(state: State, count: int) -> None:
     positions = positions.clamp(torch.zeros_like(state.extent), state.extent)
     features = mesh.field(mesh.knots(state.features), positions.T.contiguous()).T
     rows = torch.cat([torch.arange(len(mesh), device=target.device), parents[:, 0]])
-    state.free[:, :2] = 1
+    state.free[:, :2] = 1  # A new vertex takes after a parent, which may be held to the border.
     state.rearrange(rows, torch.cat([state.values, torch.cat([positions, features], 1)]))
 
 
@@ -91,15 +92,3 @@ def _likely_worth(state: State) -> Tensor:
     rises = ((state.features[neighbour] - state.features[vertex]) / state.widths[vertex]).square().sum(1)
     jitter = torch.randn(len(state.mesh), generator=state.generator).to(rises.device)
     return rises.new_zeros(len(state.mesh)).scatter_add_(0, vertex, rises) * jitter.exp()
-
-
-def search(state: State) -> None:
-    mesh = state.mesh
-    tried = independent_set(mesh, torch.rand(len(mesh)), torch.ones(len(mesh), dtype=torch.bool))
-    moves = torch.tensor([[1,0],[-1,0],[0,1],[0,-1],[1,1],[1,-1],[-1,1],[-1,-1]])[torch.randint(8,(len(mesh),))]
-    inner = (state.positions > 0) & (state.positions < state.extent)
-    moved = state.positions + moves * tried[:, None] * inner
-    other = state.texture._replace(mesh=Mesh((moved * FINENESS).round().int(), FINENESS))
-    better = mesh.sum_at_vertices(error_changes(state, other)) < 0
-    state.positions.copy_(moved.where(better[:, None], state.positions))
-    state.remesh()

@@ -52,7 +52,7 @@ class State:
         """The squared error that one bit is worth."""
         self.widths = torch.ones_like(features)
         """[V, latents] the size of the steps in which the features will be stored."""
-        self.rearrange(torch.arange(vertices, device=target.device))
+        self.rearrange()
 
     @property
     def positions(self) -> Tensor:
@@ -75,8 +75,18 @@ class State:
         """Moves the mesh to the positions. It is triangulated anew, so no triangle is ever folded."""
         self.mesh = Mesh((self.positions * FINENESS).round().int(), FINENESS)
 
-    def rearrange(self, rows: Tensor, values: Tensor | None = None) -> None:
+    def snap(self, share: float) -> None:
+        """Fixes this share of the coordinates on the file's lattice, the nearest first. The rest make up for it."""
+        nearest = self.positions.round()
+        gaps = (nearest - self.positions).abs()
+        fixed = gaps <= gaps.flatten().kthvalue(max(1, round(share * gaps.numel()))).values
+        self.positions.copy_(nearest.where(fixed, self.positions))
+        self.free[:, :2] *= ~fixed
+        self.rearrange()
+
+    def rearrange(self, rows: Tensor | None = None, values: Tensor | None = None) -> None:
         """Makes vertices from these rows, with other values if given. Of those that the file would merge, one stays."""
+        rows = torch.arange(len(self.values), device=self.values.device) if rows is None else rows
         values = self.values[rows] if values is None else values
         chosen, _ = lattice_order(values[:, :2])
         rows = rows[chosen]

@@ -73,6 +73,10 @@ class Tone(NamedTuple):
                 plane[:] = (mu_law(samples[..., index], self.white) - self.low) / (self.high - self.low)
             else:
                 np.clip(samples[..., index] / np.float32(self.full), 0, 1, out=plane)
+        if self.has_alpha and not self.linear and (hidden := planes[-1] == 0).any() and not self.opaque:
+            # Whatever lies under alpha 0 would take bits for nothing.
+            for plane in planes[:-1]:
+                plane[hidden] = 0 if hidden.all() else plane[~hidden].mean()
         return planes
 
     def from_unit(self, planes: NDArray[np.float32]) -> NDArray[np.float32]:

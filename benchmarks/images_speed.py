@@ -1,0 +1,71 @@
+"""Time and peak memory of `nht image` on the CPU, at 0.5 bpp. For Linux.
+
+    python benchmarks/images_speed.py PICTURE_OF_2_MEGAPIXELS
+
+The picture is encoded as it is. It is then mirrored out to 45 megapixels, which get a short fit: that passes through
+every stage with a mesh of the full size, so it shows the memory, but not the time or the quality.
+It writes benchmarks/results/images_speed.json, and prints the table of docs/images.md.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import tifffile
+import tyro
+
+from nht_nerfstudio import decode_image
+from nht_nerfstudio.formats.pictures import read_picture
+
+_NHT_IMAGE = [sys.executable, "-c", "from nht_nerfstudio.cli.main import main; main()", "image"]
+
+
+def run(*arguments: object) -> dict[str, float]:
+    start, environment = time.perf_counter(), os.environ | {"CUDA_VISIBLE_DEVICES": ""}
+    process = subprocess.Popen([*_NHT_IMAGE, *map(str, arguments)], stdout=sys.stderr, env=environment)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"nht image {arguments[0]} failed.")
+    return {"seconds": time.perf_counter() - start, "gigabytes": usage.ru_maxrss * 1024 / 1e9}
+
+
+def decoding_seconds(path: Path) -> float:
+    start = time.perf_counter()
+    decode_image(path)
+    return time.perf_counter() - start
+
+
+def main(
+    source: tyro.conf.Positional[Path],
+    large: tuple[int, int] = (8256, 5504),
+    large_steps: int = 30,
+    results: Path = Path(__file__).parent / "results/images_speed.json",
+) -> None:
+    samples = read_picture(source).samples
+    height, width = samples.shape[:2]
+    size, large_size, rows = f"{width}×{height}", f"{large[0]}×{large[1]}", {}
+    with tempfile.TemporaryDirectory() as folder:
+        stored, mirrored, out = (Path(folder, name) for name in ("stored.nhti", "large.tif", "out.png"))
+        rows[f"`nht image encode`, {size}"] = run("encode", source, stored, "--bpp", 0.5)
+        rows[f"`decode_image`, {size}, median of 5"] = {"seconds": median(decoding_seconds(stored) for _ in range(5))}
+        rows[f"`nht image decode` to PNG, {size}, with Python's start"] = run("decode", stored, out)
+        tifffile.imwrite(mirrored, np.pad(samples, ((0, large[1] - height), (0, large[0] - width), (0, 0)), "symmetric"))
+        short = "--bpp", 0.5, "--steps", large_steps
+        rows[f"`nht image encode --steps {large_steps}`, {large_size}"] = run("encode", mirrored, stored, *short)
+        rows[f"`nht image decode` to PNG, {large_size}"] = run("decode", stored, out)
+    results.parent.mkdir(parents=True, exist_ok=True)
+    results.write_text(json.dumps(rows, indent=1) + "\n")
+    print("| Job | Time | Peak memory |\n|---|---|---|")
+    for job, row in rows.items():
+        memory = f"{row['gigabytes']:.2f} GB" if "gigabytes" in row else ""
+        print(f"| {job} | {row['seconds']:.2f} s | {memory} |")
+
+
+if __name__ == "__main__":
+    tyro.cli(main)

@@ -1,0 +1,72 @@
+"""From a picture to the bytes of a file, and from a fitted texture to samples."""
+
+import math
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import torch
+
+from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.image import nhti
+from nht_nerfstudio.image.fit import Fit, smallest_file
+from nht_nerfstudio.image.picture import Picture, check_size
+from nht_nerfstudio.image.recipe import Recipe
+from nht_nerfstudio.image.texture import Texture, centres
+from nht_nerfstudio.image.tone import Samples, Tone
+from nht_nerfstudio.render.native import threads_to_kernels
+
+Crop = tuple[int, int, int, int]
+"""Left, top, width and height, in the picture's pixels."""
+Watch = Callable[[Iterable[int]], Iterable[int]]
+"""Passes the steps of a fit on, and may show them."""
+
+
+def budget_for(picture: Picture, bpp: float | None, ratio: float | None) -> int:
+    """In bytes."""
+    given = {name: value for name, value in (("bpp", bpp), ("ratio", ratio)) if value is not None}
+    if len(given) != 1:
+        raise InputError("Give the file's size as one of bpp and ratio, such as --bpp 0.5 or --ratio 50.")
+    ((name, value),) = given.items()
+    if not 0 < value < math.inf:
+        raise InputError(f"{name} cannot be {value}. Give a number above 0.")
+    budget = int(min(value * picture.pixels / 8 if name == "bpp" else picture.raw_bytes / value, nhti.MAX_BYTES))
+    least = smallest_file(picture.tone)
+    if budget < least:
+        remedy = f"at least {math.ceil(8000 * least / picture.pixels) / 1000:g}"
+        if name == "ratio":
+            remedy = f"at most {math.floor(1000 * picture.raw_bytes / least) / 1000:g}"
+        raise InputError(f"{name} {value:g} leaves {budget} bytes, and a file needs {least}. Make {name} {remedy}.")
+    return budget
+
+
+def encode(picture: Picture, budget: int, steps: int, device: torch.device, watch: Watch = iter) -> bytes:
+    if steps < 1:
+        raise InputError(f"steps cannot be {steps}. Give 1 or more.")
+    tone = picture.tone
+    with threads_to_kernels(), torch.inference_mode(False), torch.enable_grad():
+        fit = Fit(torch.from_numpy(tone.to_unit(picture.samples)).to(device), tone, budget, Recipe(steps))
+        for _ in watch(fit):
+            pass
+        return fit.data
+
+
+def draw(tone: Tone, texture: Texture, crop: Crop | None = None, size: tuple[int, int] | None = None) -> Samples:
+    """The crop at `size`. A pixel that covers several of the picture's is the mean of as many points."""
+    whole = texture.lattice.width, texture.lattice.height
+    left, top, *span = crop or (0, 0, *whole)
+    if min(left, top) < 0 or min(span) < 1 or left + span[0] > whole[0] or top + span[1] > whole[1]:
+        raise InputError(
+            f"crop {crop} is not within the {whole[0]}x{whole[1]} picture. Give its left, top, width and height."
+        )
+    width, height = size or span
+    check_size(width, height, "size")
+    across, down = math.ceil(span[0] / width), math.ceil(span[1] / height)
+    x, y = centres(width * across, left, span[0]), centres(height * down, top, span[1])
+    samples = np.empty((height, width, tone.channels), tone.dtype)
+    with threads_to_kernels():
+        for rows, _, planes in texture.bands(x, y, down):
+            values = tone.from_unit(planes.numpy())
+            if across * down > 1:
+                values = values.reshape(-1, down, width, across, tone.channels).mean((1, 3), dtype=np.float64)
+            samples[rows.start // down : rows.stop // down] = tone.rounded(values)
+    return samples
