@@ -52,10 +52,11 @@ def picture_of(name: str, side: int) -> Picture:
 
 
 def with_nht(picture: Picture, budget: int, steps: int) -> tuple[Samples, Row]:
-    """Also scores the fit in floating point: before any of it is rounded, and at its end."""
+    """Also scores the fit in floating point: before each stage of rounding, and at its end."""
     tone, recipe = picture.tone, Recipe(steps)
     fit = Fit(torch.from_numpy(tone.to_unit(picture.samples)), tone, budget, recipe)
-    moments, row = {int(recipe.snap_from * steps): "psnr_unrounded", steps: "psnr_fitted"}, {}
+    moments = {int(recipe.snap_from * steps): "psnr_unrounded", int(recipe.round_from * steps): "psnr_snapped"}
+    moments[steps], row = "psnr_fitted", {}
     for step in fit:
         if step in moments:
             drawn = tone.rounded(tone.from_unit(fit.state.texture.draw().numpy()))
@@ -160,7 +161,8 @@ def print_tables(rows: list[Row]) -> None:
             for name in values(rows, "picture")
         ]
         table("PSNR / LPIPS at 0.5 bpp:", ["Picture", *methods], lines)
-    stages = {"psnr_unrounded": "Before any rounding", "psnr_fitted": "End of the fit", "psnr": "From the file"}
+    stages = {"psnr_unrounded": "Before any rounding", "psnr_snapped": "Positions rounded"}
+    stages |= {"psnr_fitted": "End of the fit", "psnr": "From the file"}
     lines = [[rate, *(cell(key, rate=rate, method="NHT") for key in stages)] for rate in rates]
     table("Quantisation, as the mean PSNR of all pictures:", ["Budget", *stages.values()], lines)
 

@@ -40,7 +40,9 @@ def fit_hash_grid(target: Tensor, budget: int) -> tuple[Tensor, int]:
         return run_network(network, used, torch.cat(inputs)).colours * (1 + 2 * MARGIN) - MARGIN
 
     for step in range(STEPS):
-        pixels = ((torch.arange(BATCH) + torch.rand(BATCH, generator=generator).double()) * height * width / BATCH).long()
+        pixels = (
+            (torch.arange(BATCH) + torch.rand(BATCH, generator=generator).double()) * height * width / BATCH
+        ).long()
         optimiser.zero_grad()
         (draw(pixels, step >= _ROUND_FROM * STEPS) - target.flatten(1)[:, pixels]).square().mean().backward()
         optimiser.step()

@@ -55,7 +55,9 @@ def main(
         rows[f"`nht image encode`, {size}"] = run("encode", source, stored, "--bpp", 0.5)
         rows[f"`decode_image`, {size}, median of 5"] = {"seconds": median(decoding_seconds(stored) for _ in range(5))}
         rows[f"`nht image decode` to PNG, {size}, with Python's start"] = run("decode", stored, out)
-        tifffile.imwrite(mirrored, np.pad(samples, ((0, large[1] - height), (0, large[0] - width), (0, 0)), "symmetric"))
+        tifffile.imwrite(
+            mirrored, np.pad(samples, ((0, large[1] - height), (0, large[0] - width), (0, 0)), "symmetric")
+        )
         short = "--bpp", 0.5, "--steps", large_steps
         rows[f"`nht image encode --steps {large_steps}`, {large_size}"] = run("encode", mirrored, stored, *short)
         rows[f"`nht image decode` to PNG, {large_size}"] = run("decode", stored, out)

@@ -36,7 +36,7 @@ class MeshKernels {
   }
 
  private:
-  using Vertices = std::tuple<Array, Array, RingArrays>;  // positions, features, rings
+  using Vertices = std::tuple<Array, Array, RingArrays>;   // positions, features, rings
   using Samples = std::tuple<Array, Array, Array, Array>;  // knots, corners, points, patches
 
   void make_knots(const Vertices& vertices, const Array& knots) const {

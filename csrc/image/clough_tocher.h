@@ -114,7 +114,8 @@ NHT_FN int64_t patch_vertex(const int32_t* corners, int patch, int k) {
 }
 
 // `Samples` is one point or a few, with access to all that belongs to them:
-//   point(), knot(corner, column), add_to_knot(v_knots, corner, column, value), read(planes, i), write(planes, i, value)
+//   point(), knot(corner, column), add_to_knot(v_knots, corner, column, value), read(planes, i), write(planes, i,
+//   value)
 template <class Samples>
 NHT_FN auto element_at(const Samples& samples) {
   using L = typename Samples::Lane;

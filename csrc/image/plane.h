@@ -35,7 +35,8 @@ NHT_FN void locate_point(const image::LocateArgs& args, int64_t i) {
   for (int64_t steps = args.triangles;; --steps) {
     Vec2<double> to[3];
     NHT_UNROLL
-    for (int k = 0; k < 3; ++k) to[k] = position_of(args.positions, args.corners[3 * triangle + k]) - Vec2<double>{x, y};
+    for (int k = 0; k < 3; ++k)
+      to[k] = position_of(args.positions, args.corners[3 * triangle + k]) - Vec2<double>{x, y};
     const double first = cross(to[1], to[2]), second = cross(to[2], to[0]), third = cross(to[0], to[1]);
     const double lesser = second < first ? second : first;
     const int patch = 3 * triangle + (third < lesser ? 2 : int(second < first));

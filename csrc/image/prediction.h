@@ -31,7 +31,7 @@ inline int64_t nearness(int64_t x, int64_t y) { return 1 + (int64_t(1) << 24) / 
 template <class Choose>
 void predict(const PredictionArgs& args, Choose choose) {
   std::vector<bool> known(args.count);
-  std::vector<std::pair<int64_t, int64_t>> sources;  // A vertex and its weight.
+  std::vector<std::pair<int64_t, int64_t>> sources;   // A vertex and its weight.
   std::vector<int> moved(args.count * args.latents);  // How far each code is from its prediction.
   for (int64_t turn = 0; turn < args.count; ++turn) {
     const int64_t vertex = args.order[turn];

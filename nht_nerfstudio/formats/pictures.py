@@ -50,7 +50,9 @@ def write_picture(path: Path, samples: Samples, white: float = 1.0) -> None:
             names = next(names for names in _EXR_CHANNELS if len(names) == tone.channels)
             channels = {name: np.ascontiguousarray(light[..., index]) for index, name in enumerate(names)}
             stream = io.BytesIO()
-            OpenEXR.File({"compression": OpenEXR.ZIP_COMPRESSION, "type": OpenEXR.scanlineimage}, channels).write(stream)
+            OpenEXR.File({"compression": OpenEXR.ZIP_COMPRESSION, "type": OpenEXR.scanlineimage}, channels).write(
+                stream
+            )
             file.write(stream.getbuffer())
         elif suffix == ".png":
             file.write(imagecodecs.png_encode(for_display(samples, white, 8) if tone.linear else samples, level=3))

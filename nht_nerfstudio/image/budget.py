@@ -70,7 +70,9 @@ def step_areas(state: State) -> Tensor:
     """
     field = state.features[:: 1 + len(state.values) // 4096].T
     nudges = _PROBE / 2 * torch.eye(len(field), device=field.device)[:, :, None]
-    responses = [state.decoder(state.weights, field + nudge) - state.decoder(state.weights, field - nudge) for nudge in nudges]
+    responses = [
+        state.decoder(state.weights, field + nudge) - state.decoder(state.weights, field - nudge) for nudge in nudges
+    ]
     gains = torch.stack(responses).square().sum(1).mean(1) / _PROBE**2
     units = math.prod(state.lattice.units_per_pixel)
     return state.recipe.coarseness * 72 / math.log(2) * state.bit_price * units / (gains + 1e-6)
@@ -78,7 +80,7 @@ def step_areas(state: State) -> Tensor:
 
 def set_prices(state: State, budget: int) -> None:
     """Near any rate, the error falls by about as many per cent as the file grows."""
-    state.bit_price = state.recipe.slope * max(state.squared_error, 1e-12) / (8 * budget)
+    state.bit_price = max(state.squared_error, 1e-12) / (8 * budget)
     areas = state.mesh.stars.clamp(min=1) / 64**2
     state.widths = (step_areas(state) / areas[:, None]).sqrt().clamp(1e-4, 1.0)
 
@@ -122,7 +124,9 @@ class Rounding:
         state.features[rows] = packer.quantiser.features(self._draft.codes[rows]).to(state.values.device)
         state.free[rows] = 0
 
-    def _least_that_fits(self, make: Callable[[float], Draft], low: float, high: float, halvings: int) -> tuple[float, Draft]:
+    def _least_that_fits(
+        self, make: Callable[[float], Draft], low: float, high: float, halvings: int
+    ) -> tuple[float, Draft]:
         best = None
         for _ in range(halvings):
             middle = (low + high) / 2

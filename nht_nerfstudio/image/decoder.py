@@ -44,7 +44,9 @@ class Decoder(NamedTuple):
 def _live_weights(decoder: Decoder, device: torch.device) -> Tensor:
     """Where the decoder's weights are among the network's."""
     first, *middle, last = decoder.network.matrices(torch.arange(decoder.network.weight_count, device=device))
-    return torch.cat([part.flatten() for part in (first[:, : 2 * decoder.latents + 1], *middle, last[: decoder.channels])])
+    return torch.cat(
+        [part.flatten() for part in (first[:, : 2 * decoder.latents + 1], *middle, last[: decoder.channels])]
+    )
 
 
 class _Harmonics(torch.autograd.Function):

@@ -17,6 +17,7 @@ from nht_nerfstudio.image.tone import Tone
 _BITS_PER_VERTEX = 16  # A first guess. From the first refinement on, it is measured.
 _STEPS_PER_EVENT = 8  # At least, so that a short run is not all refinement.
 _SMALLEST_FRAME = 96  # Bytes.
+_FINEST, _COARSEST = 0.25, 1.5  # Spacings of the lattice, in pixels.
 _SNAPS, _ROUNDS = 8, 16
 
 
@@ -25,11 +26,12 @@ class Fit:
 
     def __init__(self, target: Tensor, tone: Tone, budget: int, recipe: Recipe) -> None:
         height, width = target.shape[1:]
-        lattice = Lattice(width, height, *(max(1, round(side / recipe.spacing)) for side in (width, height)))
-        decoder = decoder_for(tone, budget, recipe)
+        spacing = min(max(recipe.spacing * math.sqrt(width * height / (8 * budget)), _FINEST), _COARSEST)
+        lattice = Lattice(width, height, *(min(math.ceil(side / spacing), nhti.MAX_SIDE) for side in (width, height)))
+        decoder = _decoder_for(tone, recipe)
         self._tone, self._budget, self._recipe = tone, budget, recipe
         self._refinements = self._spread(recipe.refinements, 0, recipe.refine_until)
-        self._snaps = self._spread(_SNAPS, recipe.snap_from, recipe.round_from)
+        self._snaps = self._spread(_SNAPS, recipe.snap_from, recipe.snap_until)
         self._rounds = self._spread(_ROUNDS, recipe.round_from, recipe.round_until)
         self._rounding: Rounding | None = None
         share = max(recipe.start_share, (1 + recipe.growth) ** (1 - len(self._refinements)))
@@ -48,10 +50,12 @@ class Fit:
             state.step(recipe.last_rate**late)
             if step in self._refinements:
                 self._refine(1 - self._refinements[step])
-            elif self._rounding is None and step % recipe.remesh_every == 0:
+            elif step / recipe.steps < recipe.snap_until and step % recipe.remesh_every == 0:
                 state.remesh()
             if step in self._snaps:
                 state.snap(self._snaps[step])
+            if recipe.snap_from < step / recipe.steps < recipe.round_from and step % recipe.try_every == 0:
+                refine.try_moves(state)
             if step in self._rounds:
                 self._rounding = self._rounding or self._start_rounding()
                 self._rounding.settle(self._rounds[step])
@@ -85,8 +89,8 @@ class Fit:
 
 def smallest_file(tone: Tone) -> int:
     """A budget in which the four corners alone always fit."""
-    return nhti.fixed_size(decoder_for(tone, 0, Recipe())) + _SMALLEST_FRAME
+    return nhti.fixed_size(_decoder_for(tone, Recipe())) + _SMALLEST_FRAME
 
 
-def decoder_for(tone: Tone, budget: int, recipe: Recipe) -> Decoder:
-    return Decoder(tone.fitted_channels + recipe.extra_latents, recipe.width, recipe.layers, tone.fitted_channels)
+def _decoder_for(tone: Tone, recipe: Recipe) -> Decoder:
+    return Decoder(tone.fitted_channels, recipe.width, recipe.layers, tone.fitted_channels)

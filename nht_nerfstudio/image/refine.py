@@ -1,4 +1,4 @@
-"""Adding vertices where the picture is poor, and removing those that do the least."""
+"""Adding vertices where the picture is poor, removing those that do the least, and trying others a step away."""
 
 import cv2
 import numpy as np
@@ -11,6 +11,7 @@ from nht_nerfstudio.image.texture import Texture
 
 _AREA_POWER, _MIN_PIXELS = 0.75, 3
 _WINDOW, _SIGMA, _C1, _C2 = 11, 1.5, 0.01**2, 0.03**2
+_MOVES = (1, 0), (0, 1), (-1, 0), (0, -1)
 _MAX_TRIED_SHARE = 0.4  # Of the vertices whose removal is tried, the most that go.
 
 
@@ -25,7 +26,7 @@ def dissimilarity(picture: Tensor, target: Tensor) -> Tensor:
 
 
 def densify(state: State, count: int) -> None:
-    """Puts a vertex into each of the `count` triangles with the highest mean DSSIM * pixels^0.75."""
+    """Puts a vertex into each of the `count` worst triangles, by mean DSSIM * pixels^0.75 and by squared error."""
     if count <= 0:
         return
     mesh, target = state.mesh, state.target
@@ -36,12 +37,14 @@ def densify(state: State, count: int) -> None:
     for rows, points in state.texture.pixel_points():
         errors = (picture[:, rows] - target[:, rows]).square_().sum(0).flatten()
         triangles = (mesh.locate(points) // 3).long()
-        for total, values in zip(sums, (torch.ones_like(errors), dssim[rows].flatten(), errors, *(points * errors)), strict=True):
+        for total, values in zip(
+            sums, (torch.ones_like(errors), dssim[rows].flatten(), errors, *(points * errors)), strict=True
+        ):
             total.scatter_add_(0, triangles, values)
     pixels, dssim, errors = sums[:3]
-    scores = (dssim / pixels * pixels**_AREA_POWER).where(pixels >= state.recipe.min_pixels, 0)
-    power = state.recipe.mse_power
-    scores = scores ** (1 - power) * errors**power * (pixels >= state.recipe.min_pixels)
+    scores = (dssim / pixels * pixels**_AREA_POWER).where(pixels >= _MIN_PIXELS, 0)
+    power = state.recipe.error_power
+    scores = scores ** (1 - power) * errors**power * (pixels >= _MIN_PIXELS)
     chosen = scores.topk(min(count, int((scores > 0).sum()))).indices
     parents = mesh.corners[chosen].long()
     centroids = state.values[parents].mean(1)
@@ -62,16 +65,18 @@ def prune(state: State, count: int) -> None:
         without = state.texture._replace(mesh=Mesh(mesh.points[~tried], FINENESS), features=state.features[~tried])
         costs = mesh.sum_at_vertices(error_changes(state, without)).where(tried, torch.inf)
         removed = min(count, max(1, int(_MAX_TRIED_SHARE * tried.sum())))
-        state.rearrange(torch.ones_like(tried).index_fill_(0, costs.topk(removed, largest=False).indices, False).nonzero()[:, 0])
+        state.rearrange(
+            torch.ones_like(tried).index_fill_(0, costs.topk(removed, largest=False).indices, False).nonzero()[:, 0]
+        )
         count -= len(mesh) - len(state.mesh)
 
 
 def error_changes(state: State, other: Texture) -> Tensor:
     """[T] by how much the squared error within each of the state's triangles is greater in the other texture."""
     changes = state.target.new_zeros(len(state.mesh.corners))
-    for (rows, points, before), (_, _, after) in zip(state.texture.pixel_bands(), other.pixel_bands(), strict=True):
+    for (rows, patches, before), (_, _, after) in zip(state.texture.pixel_bands(), other.pixel_bands(), strict=True):
         change = ((after - before) * (after + before - 2 * state.target[:, rows])).sum(0)
-        changes.scatter_add_(0, (state.mesh.locate(points) // 3).long(), change.flatten())
+        changes.scatter_add_(0, (patches // 3).long(), change.flatten())
     return changes
 
 
@@ -92,3 +97,21 @@ def _likely_worth(state: State) -> Tensor:
     rises = ((state.features[neighbour] - state.features[vertex]) / state.widths[vertex]).square().sum(1)
     jitter = torch.randn(len(state.mesh), generator=state.generator).to(rises.device)
     return rises.new_zeros(len(state.mesh)).scatter_add_(0, vertex, rises) * jitter.exp()
+
+
+def try_moves(state: State) -> None:
+    """Moves some vertices to a neighbouring lattice point, where that lowers the error.
+
+    The gradient cannot do this: it does not see the edges that a move flips.
+    """
+    mesh, device = state.mesh, state.values.device
+    draws = torch.rand(len(mesh), 2, generator=state.generator).to(device)
+    tried = independent_set(mesh, draws[:, 0], torch.ones(len(mesh), dtype=torch.bool, device=device))
+    moves = draws.new_tensor(_MOVES)[(draws[:, 1] * len(_MOVES)).long()]
+    moved = state.positions + moves * tried[:, None]
+    inner = (torch.minimum(moved, state.positions) > 0.5) & (torch.maximum(moved, state.positions) < state.extent - 0.5)
+    moved = moved.where(inner, state.positions)
+    other = state.texture._replace(mesh=Mesh((moved * FINENESS).round().int(), FINENESS))
+    better = mesh.sum_at_vertices(error_changes(state, other)) < 0
+    state.positions.copy_(moved.where(better[:, None], state.positions))
+    state.rearrange()

@@ -44,7 +44,7 @@ def first_latents(colours: Tensor, decoder: Decoder, generator: torch.Generator)
     """Features [V, latents] for `colours` [V, channels], and weights that decode such features to such colours."""
     mean = colours.mean(0)
     axes = torch.linalg.eigh((colours - mean).T @ (colours - mean)).eigenvectors.flip(1)
-    to_latents = torch.nn.functional.pad(axes, (0, decoder.latents - decoder.channels)) * _RADIANS_PER_LEVEL
+    to_latents = axes * _RADIANS_PER_LEVEL
     weights = decoder.initial_weights(generator).to(colours.device).requires_grad_()
     # Scattered, so that the decoder answers to every latent even if the picture is nearly grey.
     shown = colours[torch.randint(len(colours), (_COLOURS,), generator=generator)]
@@ -53,9 +53,7 @@ def first_latents(colours: Tensor, decoder: Decoder, generator: torch.Generator)
     for step in range(_DECODER_STEPS):
         (gradient,) = torch.autograd.grad((decoder(weights, field) - shown.T).square().sum(), weights)
         weights.data -= _DECODER_RATE * (1 - step / _DECODER_STEPS) * adam_direction(moments, gradient, 0.9)
-    features = (colours - mean) @ to_latents
-    features[:, decoder.channels :] = 0.01 * torch.randn(len(colours), decoder.latents - decoder.channels)
-    return features, weights.detach()
+    return (colours - mean) @ to_latents, weights.detach()
 
 
 def adam_direction(moments: Tensor, gradient: Tensor, momentum: float) -> Tensor:

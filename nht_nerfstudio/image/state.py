@@ -14,7 +14,9 @@ from nht_nerfstudio.image.texture import Texture, points_at_once
 FINENESS = 64  # While vertices move, the mesh is exact on a lattice this many times as fine as the file's.
 
 
-def stratified_batches(target: Tensor, lattice: Lattice, side: int, generator: torch.Generator) -> list[list[tuple[Tensor, Tensor]]]:
+def stratified_batches(
+    target: Tensor, lattice: Lattice, side: int, generator: torch.Generator
+) -> list[list[tuple[Tensor, Tensor]]]:
     """Deals each square of pixels out to side^2 batches, from a random one on. A batch is (points, values) in pieces."""
     height, width = target.shape[1:]
     y, x = torch.arange(height)[:, None], torch.arange(width)
@@ -25,7 +27,9 @@ def stratified_batches(target: Tensor, lattice: Lattice, side: int, generator: t
         pixels = (batch_from_pixel.flatten() == batch).nonzero()[:, 0].to(target.device)
         if len(pixels):
             pieces = pixels.split(points_at_once(target.device))
-            batches.append([((torch.stack([at % width, at // width]) + 0.5) * scale, target.flatten(1)[:, at]) for at in pieces])
+            batches.append(
+                [((torch.stack([at % width, at // width]) + 0.5) * scale, target.flatten(1)[:, at]) for at in pieces]
+            )
     return batches
 
 
@@ -107,12 +111,10 @@ class State:
         recipe, batch = self.recipe, self._steps % len(self._batches)
         self._steps += 1
         positions, features, weights = (
-            tensor.detach().requires_grad_() for tensor in (self.mesh.positions, self.features.contiguous(), self.weights)
+            tensor.detach().requires_grad_()
+            for tensor in (self.mesh.positions, self.features.contiguous(), self.weights)
         )
-        noisy = features
-        if recipe.noise and self.bit_price:
-            noisy = features + recipe.noise * (torch.rand_like(features) - 0.5) * self.widths * self.free[:, 2:]
-        knots = self.mesh.knots(noisy, positions)
+        knots = self.mesh.knots(features, positions)
         shared, error = knots.detach().requires_grad_(), self._errors[batch].zero_()
         for points, wanted in self._batches[batch]:
             values = self.decoder(weights, self.mesh.field(shared, points))
@@ -123,7 +125,7 @@ class State:
         assert weights.grad is not None
         # The gradients so far are those of half the batch's error.
         price = recipe.penalty * self.bit_price / (2 * len(self._batches))
-        v_features = v_features + price * self.predictor.rate_gradient(self.features, self.widths * recipe.penalty_width)
+        v_features = v_features + price * self.predictor.rate_gradient(self.features, self.widths)
 
         direction = adam_direction(self.moments, torch.cat([v_positions, v_features], 1), recipe.momentum)
         self.values.addcmul_(direction.mul_(self.free), self._rates, value=-rate)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from nht_nerfstudio.image.decoder import Decoder
+from nht_nerfstudio.image.kernels import interpolate
 from nht_nerfstudio.image.mesh import Lattice, Mesh, grid_points
 
 _POINTS_AT_ONCE = {"cpu": 1 << 16, "cuda": 1 << 21}
@@ -28,12 +29,13 @@ class Texture(NamedTuple):
     def bands(self, x: Tensor, y: Tensor, multiple: int = 1) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Draws the grid of these columns and rows, in pixels from the top left corner, a multiple of rows at a time.
 
-        Yields the rows, their points [2, P] in the mesh's units, and their values [channels, rows, columns] in [0, 1].
+        Yields the rows, the patches [P] that their points are in, and their values [channels, rows, columns] in [0, 1].
         """
         knots = self.mesh.knots(self.features)
         for rows, points in self._points(x, y, multiple):
-            values = self.decoder(self.weights, self.mesh.field(knots, points)).clamp_(0, 1)
-            yield rows, points, values.view(len(values), -1, len(x))
+            patches = self.mesh.locate(points)
+            values = self.decoder(self.weights, interpolate(knots, self.mesh.corners, points, patches)).clamp_(0, 1)
+            yield rows, patches, values.view(len(values), -1, len(x))
 
     def pixel_points(self) -> Iterator[tuple[slice, Tensor]]:
         """`pixel_bands` without the values."""

@@ -80,7 +80,11 @@ def test_a_half_exr_counts_16_bits_and_unknown_channels_are_named(tmp_path):
 def test_a_raw_file_is_developed_to_linear_light(tmp_path):
     mosaic = np.full((64, 96), 1024, np.uint16)
     mosaic[:, 48:] = 8192
-    tags = [(50706, "B", 4, (1, 4, 0, 0)), (33421, "H", 2, (2, 2)), (33422, "B", 4, (0, 1, 1, 2))]  # DNG's version, RGGB.
+    tags = [
+        (50706, "B", 4, (1, 4, 0, 0)),
+        (33421, "H", 2, (2, 2)),
+        (33422, "B", 4, (0, 1, 1, 2)),
+    ]  # DNG's version, RGGB.
     tags += [(50717, "H", 1, 16383), (50728, "2I", 3, (1,) * 6)]  # The white level and the white balance.
     tifffile.imwrite(tmp_path / "a.dng", mosaic, photometric="cfa", extratags=tags, subfiletype=0)
     picture = read_picture(tmp_path / "a.dng")
