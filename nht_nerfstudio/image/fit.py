@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 
 from nht_nerfstudio.image import nhti, refine

@@ -57,7 +57,7 @@ def densify(state: State, count: int) -> None:
 
 
 def prune(state: State, count: int) -> None:
-    """Removes `count` vertices, or all but the corners. Each round draws the picture without some, to find their worth."""
+    """Removes `count` vertices, but no corner. Each round draws the picture without some, to find their worth."""
     while count > 0 and len(state.mesh) > 4:
         mesh = state.mesh
         is_corner = ((state.positions == 0) | (state.positions == state.extent)).all(1)

@@ -17,7 +17,7 @@ FINENESS = 64  # While vertices move, the mesh is exact on a lattice this many t
 def stratified_batches(
     target: Tensor, lattice: Lattice, side: int, generator: torch.Generator
 ) -> list[list[tuple[Tensor, Tensor]]]:
-    """Deals each square of pixels out to side^2 batches, from a random one on. A batch is (points, values) in pieces."""
+    """Deals each square of pixels to side^2 batches, from a random one on. A batch is (points, values) in pieces."""
     height, width = target.shape[1:]
     y, x = torch.arange(height)[:, None], torch.arange(width)
     first = torch.randint(side**2, (-(-height // side), -(-width // side)), generator=generator, dtype=torch.uint8)
