@@ -44,7 +44,7 @@ def decoding_seconds(path: Path) -> float:
 def main(
     source: tyro.conf.Positional[Path],
     large: tuple[int, int] = (8256, 5504),
-    large_steps: int = 30,
+    large_steps: int = 32,
     results: Path = Path(__file__).parent / "results/images_speed.json",
 ) -> None:
     samples = read_picture(source).samples

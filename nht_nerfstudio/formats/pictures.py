@@ -35,9 +35,10 @@ def read_picture(path: Path) -> Picture:
     except InputError:
         raise
     except Exception as error:  # Each library has errors of its own, and a damaged file raises nearly any type.
-        cause = "its format is unknown, or it is damaged" if read is _read_raw else error
+        detail = "" if read in (_read_raw, _read_exr) else f" ({error})"  # Those two print their own.
         raise InputError(
-            f"{path} cannot be read as a picture: {cause}. Give a whole PNG, TIFF, JPEG, EXR or camera RAW file."
+            f"{path} cannot be read: it is damaged, or of an unknown kind{detail}. "
+            "Give a whole PNG, TIFF, JPEG, EXR or camera RAW file."
         ) from None
 
 

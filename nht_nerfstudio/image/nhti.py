@@ -81,7 +81,7 @@ def _parse(data: bytes) -> Stored:
     _require(data.endswith(_CHECKSUM.pack(zlib.crc32(body))), "its checksum is wrong")
     _, version, *fields = _HEADER.unpack_from(body)
     lattice, tone, counts = Lattice(*fields[:4]), Tone(*fields[4:10]), fields[13:]
-    decoder = Decoder(*fields[10:13], channels=tone.fitted_channels)
+    decoder = Decoder._make([*fields[10:13], tone.fitted_channels])
     _require(version == VERSION, "its version is 0")
     _check_sizes(lattice, tone, decoder)
 

@@ -11,12 +11,22 @@ from nht_nerfstudio.image.texture import Texture
 
 _AREA_POWER, _MIN_PIXELS = 0.75, 3
 _WINDOW, _SIGMA, _C1, _C2 = 11, 1.5, 0.01**2, 0.03**2
+_ROWS_AT_ONCE = 256
 _MOVES = (1, 0), (0, 1), (-1, 0), (0, -1)
 _MAX_TRIED_SHARE = 0.4  # Of the vertices whose removal is tried, the most that go.
 
 
 def dissimilarity(picture: Tensor, target: Tensor) -> Tensor:
     """[C, H, W] -> [H, W] the DSSIM of each pixel, as the mean over the channels."""
+    result = torch.empty_like(picture[0])
+    for first in range(0, len(result), _ROWS_AT_ONCE):
+        margin = min(first, _WINDOW)
+        rows = slice(first - margin, first + _ROWS_AT_ONCE + _WINDOW)
+        result[first : first + _ROWS_AT_ONCE] = _band_dssim(picture[:, rows], target[:, rows])[margin:][:_ROWS_AT_ONCE]
+    return result
+
+
+def _band_dssim(picture: Tensor, target: Tensor) -> Tensor:
     total = np.zeros(picture.shape[1:], np.float32)
     for x, y in zip(picture.cpu().numpy(), target.cpu().numpy(), strict=True):
         a, b, squares, product = (cv2.GaussianBlur(z, (_WINDOW, _WINDOW), _SIGMA) for z in (x, y, x * x + y * y, x * y))
@@ -51,9 +61,9 @@ def densify(state: State, count: int) -> None:
     positions = centroids[:, :2].lerp((sums[3:, chosen] / errors[chosen]).T, state.recipe.inset)
     positions = positions.clamp(torch.zeros_like(state.extent), state.extent)
     features = mesh.field(mesh.knots(state.features), positions.T.contiguous()).T
-    rows = torch.cat([torch.arange(len(mesh), device=target.device), parents[:, 0]])
+    sources = torch.cat([torch.arange(len(mesh), device=target.device), parents[:, 0]])
     state.free[:, :2] = 1  # A new vertex takes after a parent, which may be held to the border.
-    state.rearrange(rows, torch.cat([state.values, torch.cat([positions, features], 1)]))
+    state.rearrange(sources, torch.cat([state.values, torch.cat([positions, features], 1)]))
 
 
 def prune(state: State, count: int) -> None:

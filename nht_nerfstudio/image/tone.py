@@ -38,7 +38,7 @@ class Tone(NamedTuple):
             some = np.abs(colours[:: 1 + len(colours) // 512, :: 1 + colours.shape[1] // 512])
             typical = float(np.median(some[some > 0])) if some.any() else math.inf
             white = float(np.float32(max(min(np.abs(ends).max(), MU * typical), 1e-30)))
-        low, high = np.float32(mu_law(ends, white)).tolist()
+        low, high = mu_law(ends, white).astype(np.float32).tolist()
         return tone._replace(white=white, low=low, high=float(np.float32(max(high, low + 0.01))))
 
     @property

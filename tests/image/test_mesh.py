@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.spatial import Delaunay
+from skimage.metrics import structural_similarity
 
 from nht_nerfstudio.image import hilbert, refine
 from nht_nerfstudio.image.decoder import Decoder
@@ -61,6 +62,14 @@ def test_each_batch_has_one_pixel_of_each_square_and_all_get_a_turn():
         x, y = points.long()
         assert torch.equal(values, target[:, y, x]) and sorted((y // 2 * 4 + x // 2).tolist()) == [*range(12)]
     assert sorted(torch.cat([values[0] for ((_, values),) in batches]).tolist()) == [*range(48)]
+
+
+def test_dssim_is_that_of_scikit_image():
+    first, second = np.random.default_rng(0).random((2, 3, 300, 20), np.float32)
+    options = {"gaussian_weights": True, "use_sample_covariance": False, "data_range": 1, "full": True}
+    _, ssim = structural_similarity(first, second, channel_axis=0, **options)
+    ours = refine.dissimilarity(torch.from_numpy(first), torch.from_numpy(second))
+    np.testing.assert_allclose(ours[5:-5, 5:-5], (1 - ssim.mean(0)[5:-5, 5:-5]) / 2, atol=1e-4)
 
 
 @pytest.fixture
