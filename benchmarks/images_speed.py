@@ -23,16 +23,16 @@ import tyro
 from nht_nerfstudio import decode_image
 from nht_nerfstudio.formats.pictures import read_picture
 
-_NHT_IMAGE = [sys.executable, "-c", "from nht_nerfstudio.cli.main import main; main()", "image"]
+# The process reports its own peak, since the one that wait4 gives is at least its parent's.
+_NHT = "from nht_nerfstudio.cli.main import main; main(); print(open('/proc/self/status').read())"
 
 
 def run(*arguments: object) -> dict[str, float]:
-    start, environment = time.perf_counter(), os.environ | {"CUDA_VISIBLE_DEVICES": ""}
-    process = subprocess.Popen([*_NHT_IMAGE, *map(str, arguments)], stdout=sys.stderr, env=environment)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"nht image {arguments[0]} failed.")
-    return {"seconds": time.perf_counter() - start, "gigabytes": usage.ru_maxrss * 1024 / 1e9}
+    command, start = [sys.executable, "-c", _NHT, "image", *map(str, arguments)], time.perf_counter()
+    output = subprocess.check_output(command, text=True, env=os.environ | {"CUDA_VISIBLE_DEVICES": ""})
+    seconds, kilobytes = time.perf_counter() - start, int(output.partition("VmHWM:")[2].split()[0])
+    print(*(line for line in output.splitlines() if line.startswith("Wrote")), file=sys.stderr)
+    return {"seconds": seconds, "gigabytes": kilobytes * 1024 / 1e9}
 
 
 def decoding_seconds(path: Path) -> float:
