@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 MU = 5000
+_SAMPLES_AT_ONCE = 1 << 18
 Samples = NDArray[Any]
 """[height, width, channels] of uint8, uint16 or float32: grey, grey and alpha, RGB or RGBA."""
 
@@ -105,7 +106,11 @@ def for_display(samples: Samples, white: float, bits: int) -> Samples:
 
     Light above 1 is compressed by Reinhard's curve, scaled so that `white` becomes 1.
     """
-    tone = Tone(bits, samples.shape[2])
+    bands = np.array_split(samples, 1 + samples.size // _SAMPLES_AT_ONCE)
+    return np.concatenate([_band_for_display(band, white, Tone(bits, samples.shape[2])) for band in bands])
+
+
+def _band_for_display(samples: Samples, white: float, tone: Tone) -> Samples:
     values = samples.astype(np.float64).clip(0, None)
     light = values[..., : tone.colours]
     if tone.has_alpha:
