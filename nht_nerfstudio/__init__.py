@@ -6,13 +6,20 @@ from typing import TYPE_CHECKING, Any
 from nht_nerfstudio.errors import InputError
 
 if TYPE_CHECKING:
+    from nht_nerfstudio.formats.images import decode_image, encode_image
     from nht_nerfstudio.formats.sources import load
     from nht_nerfstudio.scene.scene import Scene
     from nht_nerfstudio.sharing.export import export
 
-__all__ = ["InputError", "Scene", "export", "load"]
+__all__ = ["InputError", "Scene", "decode_image", "encode_image", "export", "load"]
 
-_MODULE_FROM_NAME = {"export": "sharing.export", "load": "formats.sources", "Scene": "scene.scene"}
+_MODULE_FROM_NAME = {
+    "Scene": "scene.scene",
+    "decode_image": "formats.images",
+    "encode_image": "formats.images",
+    "export": "sharing.export",
+    "load": "formats.sources",
+}
 
 
 def __getattr__(name: str) -> Any:
