@@ -27,14 +27,13 @@ from nht_nerfstudio.render import native
 from nht_nerfstudio.training.fit import Fit
 
 _STEPS, _ROUNDS = 43, 5
-# What ns-train imports whether or not we are installed, then our methods, then its help with and without them.
+# Times the help with and without plugins, after the imports that it needs either way.
 _START_UP = """
-import contextlib, importlib.metadata as metadata, io, sys, time
-if sys.argv[1] == "without":
-    found = metadata.entry_points
-    ours = lambda point: point.value.startswith("nht_nerfstudio")
-    metadata.entry_points = lambda **keys: metadata.EntryPoints(point for point in found(**keys) if not ours(point))
+import contextlib, io, sys, time
 import nerfstudio.engine.trainer, nerfstudio.models.splatfacto, nerfstudio.models.nerfacto
+from nerfstudio.plugins import registry, registry_dataparser
+for module in (registry, registry_dataparser) if sys.argv[1] == "without" else ():
+    module.entry_points = lambda group, found=module.entry_points: found(group="none")
 began, sys.argv = time.perf_counter(), ["ns-train", "--help"]
 from nerfstudio.scripts.train import entrypoint
 with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()) as text:
