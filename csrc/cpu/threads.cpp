@@ -53,10 +53,10 @@ struct Job {
   }
 };
 
-// Waking a sleeping thread takes about this long, so waits as short as this are spent awake.
+// Waking a thread is slow, above all in a virtual machine. So the short gaps between a step's kernels are spent awake.
 template <class Ready>
 void wait_briefly(Ready ready) {
-  const auto deadline = std::chrono::steady_clock::now() + std::chrono::microseconds(100);
+  const auto deadline = std::chrono::steady_clock::now() + std::chrono::microseconds(700);
   while (!ready() && std::chrono::steady_clock::now() < deadline) continue;
 }
 

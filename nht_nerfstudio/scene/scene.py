@@ -187,12 +187,13 @@ def draw(scene: Scene, view: View, background: Colour | None = None, probe: Prob
         rgb = rgb * view.lens.directions.any(0)
 
     depth = surface[0] / accumulation.clamp(min=1e-10)
-    normals = surface[1:4].flatten(1).T @ view.camera_to_world.detach()[:, :3].T
+    normals = (view.camera_to_world.detach()[:, :3] @ surface[1:4].flatten(1)).view_as(rgb)
+    normals *= normals.square().sum(0).clamp_(min=1e-24).rsqrt_()
     return {
         "rgb": rgb.clamp(0, 1).permute(1, 2, 0).contiguous(),
         "depth": depth.where(accumulation > 0, depth.max())[..., None],
         "accumulation": accumulation[..., None],
-        "normals": functional.normalize(normals, dim=1).view(*depth.shape, 3),
+        "normals": normals.permute(1, 2, 0).contiguous(),
         **({} if probed is None else {"probed": probed}),
     }
 
