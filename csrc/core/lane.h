@@ -8,13 +8,15 @@
 #define NHT_FN __host__ __device__ __forceinline__
 #elif defined(_MSC_VER)
 #define NHT_FN __forceinline
+#elif defined(__SANITIZE_ADDRESS__)  // Instrumenting the inlined, unrolled loops would take the compiler half an hour.
+#define NHT_FN inline
 #else
 #define NHT_FN inline __attribute__((always_inline))
 #endif
 
 #if defined(__CUDA_ARCH__)
 #define NHT_UNROLL _Pragma("unroll")
-#elif defined(__CUDACC__) || defined(_MSC_VER) || defined(NHT_PLAIN_SIMD)
+#elif defined(__CUDACC__) || defined(_MSC_VER) || defined(NHT_PLAIN_SIMD) || defined(__SANITIZE_ADDRESS__)
 #define NHT_UNROLL
 #else
 #define NHT_UNROLL _Pragma("GCC unroll 16")
