@@ -73,6 +73,7 @@ def test_fibres_catch(mutation):
     assert (result.returncode == 0) == (mutation is None), result.stderr
 
 
+@pytest.mark.thread_sanitizer
 @pytest.mark.parametrize("mutation", [None, PLAIN_ATOMIC], ids=["intact", "plain-atomic"])
 def test_real_threads_under_thread_sanitizer_catch(mutation):
     library = subprocess.check_output([emulator.COMPILER, "-print-file-name=libtsan.so"], text=True).strip()
@@ -82,4 +83,4 @@ def test_real_threads_under_thread_sanitizer_catch(mutation):
     if mutation is None:
         assert result.returncode == 0, result.stderr
     else:
-        assert "ThreadSanitizer: data race" in result.stderr and "blend.cuh" in result.stderr, result.stderr
+        assert "ThreadSanitizer: data race" in result.stderr and "blend_backward_kernel" in result.stderr, result.stderr

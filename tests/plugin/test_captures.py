@@ -59,7 +59,7 @@ def test_every_projection_trains(run, capture, tmp_path, lens):
     for dataset in (datamanager.train_dataset, datamanager.eval_dataset):
         for index, path in enumerate(dataset.image_filenames):
             rgb = scene.render(dataset.cameras[index])["rgb"]
-            has_ray = photos.Photos(dataset, torch.device("cpu")).view(index).lens.directions.any(0)
+            has_ray = photos.Photos(dataset, torch.device("cpu")).example(index).view.lens.directions.any(0)
             Image.fromarray((255 * rgb.where(has_ray[..., None], torch.rand_like(rgb))).byte().numpy()).save(path)
     assert scores(train(data, tmp_path, *CPU, steps=100))["psnr"] > 21
 

@@ -84,7 +84,7 @@ def test_other_primitives_have_a_recipe_for_each_device(capture, tmp_path, metho
 def test_a_larger_capture_gets_a_larger_budget():
     small, room = budget(43, 360 * 640), budget(300, 800 * 533)
     assert room.steps > 2 * small.steps and room.primitives > 2 * small.primitives
-    assert (small.stride, room.stride, budget(9, 64 * 48).stride) == (4, 5, 1)
+    assert (small.strides, room.strides, budget(9, 64 * 48).strides) == ((4,), (5,), (1,))
 
 
 def test_open_settings_are_saved_with_their_values(capture, tmp_path):
