@@ -18,7 +18,7 @@ from unittest import mock
 import torch
 import tyro
 
-from benchmarks.measure import REFERENCE_RATE, command, matmul_rate, median_seconds, report
+from benchmarks.measure import REFERENCE_RATE, Row, command, matmul_rate, median_seconds, report
 from benchmarks.trial import SEED, open_capture, take_steps
 from nht_nerfstudio import _native
 from nht_nerfstudio.formats.checkpoint import read_checkpoint
@@ -26,7 +26,7 @@ from nht_nerfstudio.formats.run import checkpoint_of_run
 from nht_nerfstudio.render import native
 from nht_nerfstudio.training.fit import Fit
 
-_STEPS, _ROUNDS = 43, 5
+_STEPS, _ROUNDS, _STARTS = 11, 16, 6  # Short turns, so that a change in the machine's speed hits all conditions alike.
 # Times the help with and without plugins, after the imports that it needs either way.
 _START_UP = """
 import contextlib, io, sys, time
@@ -45,12 +45,13 @@ print(time.perf_counter() - began, "nht-lite" in text.getvalue())
 def main(data: Path, config: Path, /) -> None:
     capture, run = open_capture(data), read_checkpoint(checkpoint_of_run(config), torch.device("cpu"))
     schedule = replace(run.schedule, recipe=replace(run.schedule.recipe, refine_stop=0))
-    first, camera, rate = schedule.steps * 4 // 5, capture.eval_dataset.cameras[0], matmul_rate()
+    first, cameras = schedule.steps * 4 // 5, [camera for camera, _ in capture.eval_dataloader]
 
-    def step_seconds() -> float:
-        fit = Fit(run.scene, schedule, run.units, SEED, len(capture.photos))
-        fit.restore(run.state)
-        return take_steps(capture, fit, range(first, first + _STEPS)) / _STEPS
+    fit = Fit(run.scene, schedule, run.units, SEED, len(capture.photos))
+    fit.restore(run.state)
+
+    def step_seconds(turn: int) -> float:
+        return take_steps(capture, fit, range(first + turn * _STEPS, first + (turn + 1) * _STEPS)) / _STEPS
 
     conditions: dict[str, Callable[[], AbstractContextManager[Any]]] = {
         "all threads": nullcontext,
@@ -61,29 +62,33 @@ def main(data: Path, config: Path, /) -> None:
         },
     }
     times: dict[str, list[float]] = {name: [] for name in conditions}
-    step_seconds()
-    for _ in range(_ROUNDS):
+    rates, frames, gains, stages = [matmul_rate()], [], [], Counter[str]()
+    step_seconds(0)
+    for turn in range(_ROUNDS):
+        frames.append(median_seconds(lambda: [run.scene.render(camera) for camera in cameras], 1) / len(cameras))
         for name, condition in conditions.items():
             with condition():
-                times[name].append(step_seconds())
-    cameras = capture.eval_dataset.cameras
-    frame = statistics.mean(median_seconds(lambda i=i: run.scene.render(cameras[i])) for i in range(len(cameras)))
-    with _timing_kernels() as stages:
-        whole = step_seconds()
-    with _one_thread():
-        alone = matmul_rate()
-    rate = (rate + matmul_rate()) / 2
+                times[name].append(step_seconds(turn))
+        with _timing_kernels() as kernels:
+            stages["Python and torch"] += step_seconds(turn) * _STEPS - kernels.total()
+        stages.update(kernels)
+        rates.append(matmul_rate())
+        with _one_thread():
+            gains.append(rates[-1] / matmul_rate())
 
-    to_ms, usual = 1000 * rate / REFERENCE_RATE, statistics.median(times["all threads"])
-    medians = {name: statistics.median(seconds) for name, seconds in times.items()}
-    rows = [{"what": f"step, {name}", "ms": one * to_ms, "ratio": one / usual} for name, one in medians.items()]
-    rows.append({"what": "matrix product, one thread", "ratio": rate / alone})
-    rows.append({"what": f"frame of {int(camera.width)}×{int(camera.height)}", "ms": frame * to_ms})
+    rate, usual = statistics.median(rates), times["all threads"]
+    to_ms, rows = 1000 * rate / REFERENCE_RATE, list[Row]()
+    for name, seconds in times.items():
+        ratio = statistics.median(one / other for one, other in zip(seconds, usual, strict=True))
+        rows.append({"what": f"step, {name}", "ms": statistics.median(seconds) * to_ms, "ratio": ratio})
+    rows.append({"what": "matrix product, one thread", "ratio": statistics.median(gains)})
+    size = f"{int(cameras[0].width)}×{int(cameras[0].height)}"
+    rows.append({"what": f"frame of {size}", "ms": statistics.median(frames) * to_ms})
     rows.append({"what": "added to ns-train --help", "ms": _added_start_up() * to_ms})
     report("speed", rows)
 
-    shares = {name: seconds / _STEPS for name, seconds in stages.items()}
-    shares["Python and torch"] = whole - sum(shares.values())
+    shares = {name: seconds / _STEPS / _ROUNDS for name, seconds in stages.items()}
+    whole = sum(shares.values())
     rows = [{"stage": name, "ms": seconds * to_ms, "share": seconds / whole} for name, seconds in shares.items()]
     network, pixels = (
         run.scene.appearance.network,
@@ -98,11 +103,11 @@ def main(data: Path, config: Path, /) -> None:
 
 def _added_start_up() -> float:
     times: dict[str, list[float]] = {"with": [], "without": []}
-    for case in [*times] * _ROUNDS:
+    for case in [*times] * _STARTS:
         seconds, listed = command("python", "-c", _START_UP, case).output.split()[-4:-2]
         assert (listed == "True") == (case == "with")
         times[case].append(float(seconds))
-    return statistics.median(times["with"]) - statistics.median(times["without"])
+    return min(times["with"]) - min(times["without"])
 
 
 @contextmanager

@@ -188,14 +188,15 @@ def test_a_poisoned_primitive_is_left_out(cloud, view, poison):
     assert not any(gradient[:6].any() for gradient in gradients)
 
 
-def test_degenerate_and_extreme_triangles(view):
+@pytest.mark.parametrize(("stretch", "tolerance"), [(4, 3), (10, 10)])  # Rounding grows as a sliver's aspect squared.
+def test_degenerate_and_extreme_triangles(view, stretch, tolerance):
     cloud = random_primitives(view.camera_to_world, kind="triangle")
     corners = cloud.means.view(-1, 3, 3)
     corners[:2] = corners[:2, :1]
     corners[2:4, 2] = corners[2:4, :2].mean(1)
-    corners[4:6, 0] *= 10
+    corners[4:6, 0] *= stretch
     cloud.scales[6:20:2], cloud.scales[7:20:2] = -40, torch.linspace(2, 30, 7)[:, None]
-    _, gradients = assert_matches_reference(cloud, view, tolerance=3)
+    _, gradients = assert_matches_reference(cloud, view, tolerance=tolerance)
     assert not gradients.means[:4].any()
 
 
