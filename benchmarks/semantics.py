@@ -3,7 +3,7 @@
 python -m benchmarks.semantics FOX
 
 No pretrained LSeg is at hand. The demo's maps give each object a random code of 512 channels. The capture's are VGG's
-conv4_3 (see lpips_weights.py), and its queries are points picked in the first held-out photo's map.
+layers (see lpips_weights.py), and its queries are points picked in the first held-out photo's map.
 """
 
 import json
@@ -12,6 +12,7 @@ import shutil
 import statistics
 import tempfile
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -52,22 +53,24 @@ def main(data: Path, /, steps: int = 1500, output_dir: Path = Path("outputs/benc
             )
         ]
 
-        held_out = _vgg_maps(data, maps)
-        points = [held_out[0][int(y * len(held_out[0])), int(x * held_out[0].shape[1])] for y, x in _PICKS]
+        for layer in _LAYERS:
+            held_out = _vgg_maps(data, maps / layer, layer)
+            points = [held_out[0][int(y * len(held_out[0])), int(x * held_out[0].shape[1])] for y, x in _PICKS]
 
-        def of_map(index: int, query: Query) -> Tensor:
-            return held_out[index] @ query.direction > query.low + THRESHOLD * (query.high - query.low)
+            def of_map(index: int, query: Query, held_out: list[Tensor] = held_out) -> Tensor:
+                return held_out[index] @ query.direction > query.low + THRESHOLD * (query.high - query.low)
 
-        rows.append(_row(data, maps, output_dir, flags, points, of_map))
+            rows.append(_row(data, maps / layer, output_dir, flags, points, of_map) | {"maps": layer})
         rows.append({"capture": "300 maps of 512×360×480", "peak GB": _memory(Path(temporary, "many"))})
     report("semantics", rows)
 
 
+_LAYERS = {"conv2_2": 9, "conv4_3": 23}  # Where each ends. Both are averaged to an eighth of the photo.
 _PICKS = (0.5, 0.5), (0.15, 0.2), (0.15, 0.8), (0.85, 0.2), (0.85, 0.8)
 
 
 def _row(data: Path, maps: Path, output: Path, flags: tuple, directions: list[Tensor], truth: Truth) -> Row:
-    plain, plain_cost = ns_train("nht", data, output, f"{data.name}-colour", *flags)
+    plain, plain_psnr, plain_cost = _colour_run(data, output, flags)
     config, cost = ns_train("nht-lseg", data, output, data.name, *flags, "--pipeline.datamanager.feature-folder", maps)
     scores, scene, capture = ns_eval(config), load(config), open_capture(data)
     views = [view_from_camera(camera, CPU) for camera, _ in capture.eval_dataloader]
@@ -92,7 +95,7 @@ def _row(data: Path, maps: Path, output: Path, flags: tuple, directions: list[Te
     return {
         "capture": data.name,
         **{name: scores[name] for name in ("feature_cosine", "feature_psnr", "psnr")},
-        "psnr of nht": ns_eval(plain)["psnr"],
+        "psnr of nht": plain_psnr,
         "mean IoU": statistics.mean(overlaps),
         "dB lost beside a deletion": float(10 * (errors[1] / errors[0]).log10()),
         "step, against nht": cost["seconds"] / plain_cost["seconds"],
@@ -100,6 +103,12 @@ def _row(data: Path, maps: Path, output: Path, flags: tuple, directions: list[Te
         "query frame, against nht's": _frame_ratio(painter, scene, colour_scene, views),
         "peak GB": cost["peak GB"],
     }
+
+
+@cache
+def _colour_run(data: Path, output: Path, flags: tuple) -> tuple[Path, float, Row]:
+    config, cost = ns_train("nht", data, output, f"{data.name}-colour", *flags)
+    return config, ns_eval(config)["psnr"], cost
 
 
 def _frame_ratio(painter: Painter, scene: Scene, other: Scene, views: list) -> float:
@@ -122,15 +131,18 @@ def _demo_with_codes(folder: Path) -> None:
 
 
 @torch.no_grad()
-def _vgg_maps(data: Path, folder: Path) -> list[Tensor]:
+def _vgg_maps(data: Path, folder: Path, layer: str) -> list[Tensor]:
     """Writes them with each pixel of unit length, and returns those of the held-out photos."""
     capture, network = open_capture(data), torch.nn.ModuleDict({"features": make_layers(cfgs["D"])})
     network.load_state_dict(torch.load(cache_folder() / FEATURES_FILE, weights_only=True))
-    folder.mkdir()
+    folder.mkdir(parents=True)
     for photo in (*capture.train_dataset.image_filenames, *capture.eval_dataset.image_filenames):
         pixels = torch.from_numpy(np.array(Image.open(photo).convert("RGB"))) / 255
         pixels = (pixels - torch.tensor([0.485, 0.456, 0.406])) / torch.tensor([0.229, 0.224, 0.225])
-        features = functional.normalize(network["features"][:23](pixels.permute(2, 0, 1)[None]))[0]
+        features = network["features"][: _LAYERS[layer]](pixels.permute(2, 0, 1)[None])
+        features = functional.normalize(
+            functional.adaptive_avg_pool2d(features, [side // 8 for side in pixels.shape[:2]])
+        )[0]
         np.save(folder / f"{photo.stem}.npy", features.permute(1, 2, 0).contiguous().half().numpy())
     return [
         torch.from_numpy(np.load(folder / f"{photo.stem}.npy")).float()

@@ -15,7 +15,7 @@ from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.plugin.console import say
 from nht_nerfstudio.plugin.methods import NHT_LITE
 
-_PRIMITIVES = 10_000
+_PRIMITIVES = 20_000
 
 
 def run_demo(folder: Path, steps: int) -> None:

@@ -9,7 +9,7 @@ from nht_nerfstudio.cli import image, semantics, sharing
 from nht_nerfstudio.errors import exit_on_input_error
 
 
-def demo(output_dir: Path = Path("outputs/demo"), steps: int = 1500) -> None:
+def demo(output_dir: Path = Path("outputs/demo"), steps: int = 2500) -> None:
     """Generate a small scene, train on it, score it, and leave a video and a side-by-side picture.
 
     Args:

@@ -86,13 +86,16 @@ class Scene:
     def keep(self, selection: Any) -> Scene:
         """Keeps the primitives that a boolean mask or a list of indices selects.
 
-        What is cut away shows a flat colour. If the scene has none yet it is black, or for a scene that is not opaque,
-        the mean of the colour that it has learnt for empty space, so that the rest looks as it did.
+        What is cut away shows a flat colour. If the scene has none yet, that is the mean of the colour that it has
+        learnt for empty space, so that the rest looks as it did. A cut that opens up an opaque scene shows black.
         """
         mask = mask_from(selection, len(self), self.decoder.device)
         if mask.all():
             return self
-        return replace(subset(self, mask), background=self.background or learnt_background(self) or BLACK)
+        rest = replace(subset(self, mask), viewpoints=viewpoints_of(self))
+        colour, gaps = _behind(self)
+        opened = gaps <= _SEE_THROUGH < _behind(rest)[1]
+        return replace(rest, viewpoints=self.viewpoints, background=self.background or (BLACK if opened else colour))
 
     def delete(self, selection: Any) -> Scene:
         """Keeps all but the selection."""
@@ -141,6 +144,12 @@ def bulk(points: Tensor) -> tuple[Tensor, float]:
 
 def learnt_background(scene: Scene) -> tuple[float, float, float] | None:
     """The mean colour that shows through the scene from its start cameras. None if next to nothing does."""
+    colour, gaps = _behind(scene)
+    return colour if gaps > _SEE_THROUGH else None
+
+
+def _behind(scene: Scene) -> tuple[tuple[float, float, float], float]:
+    """That mean colour, and the mean transparency."""
     total, gaps, rays = scene.decoder.new_zeros(3), 0.0, 0
     for view in start_views(scene, 48, 8):
         with torch.no_grad():
@@ -150,7 +159,7 @@ def learnt_background(scene: Scene) -> tuple[float, float, float] | None:
         gap = (1 - accumulation).clamp(min=0) * has_ray
         total, gaps, rays = total + (learnt * gap).sum((1, 2)), gaps + float(gap.sum()), rays + int(has_ray.sum())
     red, green, blue = (total / max(gaps, 1e-9)).clamp(0, 1).tolist()
-    return (red, green, blue) if gaps > _SEE_THROUGH * rays else None
+    return (red, green, blue), gaps / max(rays, 1)
 
 
 def subset(scene: Scene, keep: Tensor) -> Scene:

@@ -83,7 +83,7 @@ def test_a_cut_does_not_darken_a_scene_that_is_not_opaque():
         replace(scene, primitives=scene.primitives._replace(scales=scene.primitives.scales + growth))
         for growth in (-1, 1)
     )
-    assert solid.delete([0]).background == (0, 0, 0)
+    assert solid.keep([]).background == (0, 0, 0) != solid.delete([0]).background
     assert abs(first_picture(thin.delete([0])).mean() - first_picture(thin).mean()) < 0.05
     assert replace(thin, background=(1, 1, 1)).delete([0]).background == (1, 1, 1)
 
