@@ -12,7 +12,8 @@ import trimesh
 import tyro
 from scipy.spatial import KDTree
 
-from benchmarks.sharing_report import RESULTS, report, timed_export
+from benchmarks.measure import RESULTS
+from benchmarks.sharing_report import report, timed_export
 from nht_nerfstudio import load
 from nht_nerfstudio.demo.capture import ground_truth, orbit
 from nht_nerfstudio.demo.world import surface_distances

@@ -15,7 +15,8 @@ from nerfstudio.utils.eval_utils import eval_setup
 from torch import Tensor
 
 from benchmarks import sharing_classic as classic
-from benchmarks.sharing_report import RESULTS, report, timed_export
+from benchmarks.measure import RESULTS
+from benchmarks.sharing_report import report, timed_export
 from nht_nerfstudio import Scene, load
 from nht_nerfstudio.sharing.frame import frame_for
 

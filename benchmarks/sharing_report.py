@@ -10,7 +10,6 @@ import torch
 
 from nht_nerfstudio import Scene, export
 
-RESULTS = Path(__file__).parent / "results"
 _COLUMNS = ("Scene", "Export", "Count", "Size", "Quality", "Time")
 
 

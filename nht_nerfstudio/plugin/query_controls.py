@@ -18,7 +18,7 @@ from torch import Tensor
 from nht_nerfstudio.errors import InputError, exit_on_input_error
 from nht_nerfstudio.render.lens import View
 from nht_nerfstudio.scene.rays import view_along
-from nht_nerfstudio.scene.scene import BLACK, Colour, Scene, draw_features, head_of
+from nht_nerfstudio.scene.scene import BLACK, Colour, Scene, draw_features, head_of, subset
 from nht_nerfstudio.semantics.query import Painter, Query, highlighted, make_query, select
 from nht_nerfstudio.semantics.text import embed_texts
 
@@ -48,16 +48,14 @@ class QueryControls(torch.nn.Module):
     def draw(self, shown: Scene, view: View, background: Colour | None) -> dict[str, Tensor]:
         """`shown` is the model's scene, or a part of it."""
         direction, labels, threshold = self._direction, self._labels, self.cut_off.value
-        query = None if direction is None else self._query("viewer", direction)
+        query = None if direction is None else self._query(direction)
         if query is not None and self.effect.value != HIGHLIGHT:
             whole = shown
             chosen = self._recall(
                 "selection", (whole, query, threshold), lambda: select(whole, query, threshold, _SELECTION_SIDE)
             )
-            shown, background = (
-                shown.keep(chosen if self.effect.value == ISOLATE else ~chosen),
-                background or shown.background or BLACK,
-            )
+            shown = subset(whole, chosen if self.effect.value == ISOLATE else ~chosen)
+            background = background or whole.background or BLACK
         painter = self._recall("painter", (query, labels), lambda: Painter.of(head_of(shown), query, labels))
         outputs = _NamedOutputs(painter.draw(shown, view, background))
         if query is not None and self.effect.value == HIGHLIGHT:
@@ -74,8 +72,8 @@ class QueryControls(torch.nn.Module):
         query = self._recall(f"query {words}", (), lambda: make_query(self._scene(), directions[0]))
         return Painter.of(head_of(shown), query).draw(shown, view)[kind]
 
-    def _query(self, name: str, direction: Tensor) -> Query:
-        return self._recall(name, (direction,), lambda: make_query(self._scene(), direction))
+    def _query(self, direction: Tensor) -> Query:
+        return self._recall("viewer", (direction,), lambda: make_query(self._scene(), direction))
 
     def _recall(self, name: str, inputs: tuple[Any, ...], work: Callable[[], Any]) -> Any:
         """The result of `work`, done again if an input is another object, or if training has changed the head."""

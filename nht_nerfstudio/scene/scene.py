@@ -92,10 +92,12 @@ class Scene:
         mask = mask_from(selection, len(self), self.decoder.device)
         if mask.all():
             return self
-        rest = replace(subset(self, mask), viewpoints=viewpoints_of(self))
+        rest = subset(self, mask)
+        if self.background is not None:
+            return rest
         colour, gaps = _behind(self)
-        opened = gaps <= _SEE_THROUGH < _behind(rest)[1]
-        return replace(rest, viewpoints=self.viewpoints, background=self.background or (BLACK if opened else colour))
+        opened = gaps <= _SEE_THROUGH < _behind(replace(rest, viewpoints=viewpoints_of(self)))[1]
+        return replace(rest, background=BLACK if opened else colour)
 
     def delete(self, selection: Any) -> Scene:
         """Keeps all but the selection."""
