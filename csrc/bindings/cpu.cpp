@@ -16,8 +16,8 @@ using ProbeArrays = std::optional<std::tuple<Array, Array>>;                    
 
 cpu::DecoderArgs decoder_args(const DecoderArrays& arrays) {
   const auto& [weights, width, layers, outputs, harmonics, directions, view] = arrays;
-  require(width > 0 && width <= 1024 && width % 16 == 0, "width must be a multiple of 16, up to 1024");
-  require(layers > 0 && layers <= 16, "layers must be from 1 to 16");
+  require(width > 0 && width <= cpu::kMaxDecoderWidth && width % 16 == 0, "width must be a multiple of 16, up to 1024");
+  require(layers > 0 && layers <= cpu::kMaxDecoderLayers, "layers must be from 1 to 16");
   require(outputs > 0 && outputs <= 16, "outputs must be from 1 to 16");
   require(!directions == !view, "directions and view must be both given or both None");
   const int64_t channels = extent(harmonics, 0, "harmonics"), pixels = extent(harmonics, 1, "harmonics");

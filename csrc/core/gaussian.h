@@ -86,10 +86,11 @@ struct Gaussian {
 
   // False only if no ray of the cone can hit. Two planes through its axis are tried (see Approach): the best in the
   // whitened frame, which is tight beside a needle, and the best in the camera's frame, which is tight past its tips.
-  template <class L>
-  static NHT_FN MaskOf<L> may_hit(const Shape& shape, const Cone<L>& cone) {
+  // Behind other hits, alpha must be higher to count. `shade` is the log of that factor, for each cone.
+  template <class L, class Shade = float>
+  static NHT_FN MaskOf<L> may_hit(const Shape& shape, const Cone<L>& cone, Shade shade = 0.0f) {
     const Approach<L> near(cone, shape.centre, shape.reach);
-    const float cutoff = kBoundMargin * sqrt(shape.cutoff2);
+    const Shade cutoff = kBoundMargin * sqrt(max(shape.cutoff2 - 2.0f * shade, Shade(0.0f)));
 
     const Vec3<L> direction = shape.whiten * cone.axis;
     const Vec3<L> point =

@@ -90,11 +90,11 @@ struct Surfel {
   }
 
   // The Gaussian's two planes, in the limit of no thickness.
-  template <class L>
-  static NHT_FN MaskOf<L> may_hit(const Shape& shape, const Cone<L>& cone) {
+  template <class L, class Shade = float>
+  static NHT_FN MaskOf<L> may_hit(const Shape& shape, const Cone<L>& cone, Shade shade = 0.0f) {
     const Approach<L> near(cone, shape.centre, shape.reach);
     const Mat3<float>& to_local = shape.plane.to_local;
-    const float cutoff = kBoundMargin * sqrt(shape.cutoff2);
+    const Shade cutoff = kBoundMargin * sqrt(max(shape.cutoff2 - 2.0f * shade, Shade(0.0f)));
 
     const Vec3<L> direction = to_local * cone.axis, origin = to_local * near.offset;
     const L a = origin.x * direction.z - origin.z * direction.x, b = origin.y * direction.z - origin.z * direction.y;

@@ -40,6 +40,10 @@ struct SinCos {
   static NHT_FN Encoded<L, 2> of(Encoding, L latent) {
     L sine, cosine;
     sincos(latent, sine, cosine);
+    return from(sine, cosine);
+  }
+  template <class L>
+  static NHT_FN Encoded<L, 2> from(L sine, L cosine) {
     return {{sine, cosine}, {cosine, -sine}};
   }
 };

@@ -130,6 +130,20 @@ struct Triangle {
              clears(near, cone, bound.z, bound.x, bound.y) | near.hopeless);
   }
 
+  // In shade (see Gaussian) the bound shrinks about its incentre, which is the same as the cone growing about it.
+  template <class L>
+  static NHT_FN MaskOf<L> may_hit(const Shape& shape, Cone<L> cone, L shade) {
+    if (shape.min_ratio > kMinRatio) {
+      const L ratio = min(shape.min_ratio * exp(shade * (1.0f / shape.sharpness)), L(1.0f));
+      const L growth = (kBoundMargin - shape.min_ratio) / (kBoundMargin - ratio);
+      const Vec3<float> weights{1.0f / shape.steepness.x, 1.0f / shape.steepness.y, 1.0f / shape.steepness.z};
+      const Vec3<float> incentre = shape.centre + transposed_times(shape.bound, weights);
+      cone.apex = cone.apex + (cone.apex - incentre) * (growth - 1.0f);
+      cone.radius = cone.radius * growth;
+    }
+    return may_hit(shape, cone);
+  }
+
   template <class L>
   static NHT_FN MaskOf<L> clears(const Approach<L>& near, const Cone<L>& cone, Vec3<float> from, Vec3<float> to,
                                  Vec3<float> opposite) {

@@ -6,6 +6,7 @@
 
 #include "core/surface.h"
 #include "cpu/cull.h"
+#include "cpu/sampler.h"
 #include "cpu/tile.h"
 
 namespace nht::NHT_TARGET {
@@ -41,6 +42,15 @@ NHT_FN Barycentric<Simd, kVertices> part(const Barycentric<Block, kVertices>& at
   return result;
 }
 
+NHT_FN Children max_by_block(const Block* blocks) {
+  Simd most[kTileBlocks];
+  for (int block = 0; block < kTileBlocks; ++block) {
+    most[block] = blocks[block][0];
+    for (int k = 1; k < kBlockRegisters; ++k) most[block] = max(most[block], blocks[block][k]);
+  }
+  return Children::of([&](int k) NHT_INLINE { return max_each(most + k * kLanes); });
+}
+
 template <class Primitive, class Encode>
 void blend_tile(const Frame& frame, int index, const Blended<float>& out, cpu::HitMask* masks, float* scratch) {
   using Texture = NHT_TARGET::Texture<Primitive, Encode>;
@@ -50,27 +60,28 @@ void blend_tile(const Frame& frame, int index, const Blended<float>& out, cpu::H
   Block* const harmonics = reinterpret_cast<Block*>(scratch);  // [block, channel]
   Block transmittance[kTileBlocks], accumulation[kTileBlocks];
   Surface<Block> surface[kTileBlocks];
-  uint32_t open = 0;  // The blocks in which a ray still goes on.
   for (int block = 0; block < kTileBlocks; ++block) {
     transmittance[block] = tile.first_transmittance(block);
-    open |= uint32_t(bits(transmittance[block] > 0.0f) != 0) << block;
     accumulation[block] = 0.0f;
     surface[block] = {0.0f, {0.0f, 0.0f, 0.0f}, 0.0f};
     for (int channel = 0; channel < channels; ++channel) harmonics[block * channels + channel] = 0.0f;
   }
+
+  Occlusion occlusion(frame.min_weight);
+  occlusion.set(max_by_block(transmittance));
 
   Block weights[kTileBlocks];
   Barycentric<Block, kVertices> places[kTileBlocks];
   const int64_t end = frame.first_pair_from_tile[index + 1];
   for (int64_t pair = frame.first_pair_from_tile[index]; pair < end; ++pair) {
     masks[pair] = 0;
-    if (!open) continue;
+    if (occlusion.closed()) continue;
     if (pair + 2 < end) prefetch_pair<Primitive>(frame, pair + 2);
     const int64_t primitive = frame.primitive_from_pair[pair];
     const auto& shape = shape_at<Primitive>(frame.shapes, primitive);
 
     cpu::HitMask blended = 0;
-    for_bits(open & children_in_reach<Primitive>(shape, frame.tree, index), [&](int block) NHT_INLINE {
+    for_bits(occlusion.blocks_in_reach<Primitive>(shape, frame.tree, index), [&](int block) NHT_INLINE {
       const Ray<Block> ray = tile.ray(block);
       typename Primitive::template Hit<Block> hit;
       Primitive::intersect(shape, ray, hit);
@@ -80,11 +91,12 @@ void blend_tile(const Frame& frame, int index, const Blended<float>& out, cpu::H
       weights[block] = weight;
       places[block] = Texture::place(hit);
       blended |= any_by_register(transmittance[block] < before) << block * kBlockRegisters;
-      open &= ~(uint32_t(bits(transmittance[block] > frame.min_weight) == 0) << block);
     });
     masks[pair] = blended;
+    if (!blended) continue;
+    occlusion.set(max_by_block(transmittance));
 
-    const Texture texture{frame.features + primitive * kVertices * latents, latents};
+    const Sampler sampler(Texture{frame.features + primitive * kVertices * latents, latents});
     for_bits(blended, [&](unsigned bit) NHT_INLINE {
       const int block = bit / kBlockRegisters, k = bit % kBlockRegisters;
       const auto at = part(places[block], k);
@@ -92,8 +104,7 @@ void blend_tile(const Frame& frame, int index, const Blended<float>& out, cpu::H
       Block* sum = harmonics + block * channels;
       for_latent_groups(latents, [&](auto count, int first) NHT_INLINE {
         constexpr int kCount = decltype(count)::value;
-        const auto encoded = Encode::of(
-            frame.encoding, Pack<kCount>::of([&](int i) NHT_INLINE { return texture.interpolate(at, first + i); }));
+        const auto encoded = sampler.template encode<kCount>(frame.encoding, at, first);
         NHT_UNROLL
         for (int i = 0; i < kCount * Encode::kChannels; ++i, ++sum) {
           part(*sum, k) = part(*sum, k) + weight * encoded.value[i % Encode::kChannels][i / Encode::kChannels];
@@ -188,6 +199,7 @@ void blend_tile_backward(const Frame& frame, int index, const BlendBackwardArgs&
     });
 
     const Texture texture{frame.features + primitive * kVertices * latents, latents};
+    const Sampler sampler(texture);
     for_bits(masks[pair], [&](unsigned bit) NHT_INLINE {
       const int block = bit / kBlockRegisters, k = bit % kBlockRegisters;
       Sample& sample = samples[block];
@@ -201,8 +213,7 @@ void blend_tile_backward(const Frame& frame, int index, const BlendBackwardArgs&
         for (int c = 0; c < Encode::kChannels; ++c) {
           v_channels[c] = Group::of([&](int i) NHT_INLINE { return v_pixel[(first + i) * Encode::kChannels + c][k]; });
         }
-        const auto encoded =
-            Encode::of(frame.encoding, Group::of([&](int i) NHT_INLINE { return texture.interpolate(at, first + i); }));
+        const auto encoded = sampler.template encode<kCount>(frame.encoding, at, first);
         const Group v_group = encoded.backward(Group::from(sample.weight.raw[k]), v_channels, v_weights);
         NHT_UNROLL
         for (int i = 0; i < kCount; ++i) {

@@ -1,5 +1,7 @@
 // The decoder, forward and backward. Lanes are pixels, and a chunk of pixels passes through all layers while it is in
 // cache. The backward pass computes the activations again, so none is ever stored for a whole frame.
+// Neighbouring pixels are alike, so about half the units of a trained network are 0 all over a chunk. Those are
+// skipped.
 #pragma once
 
 #include "core/vector.h"
@@ -56,13 +58,16 @@ class ChunkDecoder {
       float* out = activations(layer);
       const auto relu = [out](int at, Simd sum) { store(out + at, max(sum, Simd(0.0f))); };
       if (layer == 0) {
-        multiply({first_, 1, width_}, input_, width_, depth_, kChunk, relu);
+        multiply({first_, 1, width_}, input_, width_, AllRows{depth_}, kChunk, relu);
       } else {
-        multiply({args_.weights + offset(layer), width_, 1}, activations(layer - 1), width_, width_, kChunk, relu);
+        multiply({args_.weights + offset(layer), width_, 1}, activations(layer - 1), width_, active_[layer - 1], kChunk,
+                 relu);
       }
+      find_active(out, active_[layer]);
     }
-    multiply({args_.weights + offset(args_.layers), width_, 1}, activations(args_.layers - 1), args_.outputs, width_,
-             kChunk, [out = colours_](int at, Simd sum) { store(out + at, sigmoid(sum)); });
+    const int last = args_.layers - 1;
+    multiply({args_.weights + offset(args_.layers), width_, 1}, activations(last), args_.outputs, active_[last], kChunk,
+             [out = colours_](int at, Simd sum) { store(out + at, sigmoid(sum)); });
   }
 
   void write_results(int64_t pixel, int count, const cpu::Decoded<float>& out) const {
@@ -76,7 +81,7 @@ class ChunkDecoder {
     for (int first = 0; first < probe.rows; first += width_) {
       const int rows = probe.rows - first < width_ ? probe.rows - first : width_;
       const float* const matrix = probe.matrix + first * (width_ + 1);
-      multiply({matrix, width_ + 1, 1}, activations(args_.layers - 1), rows, width_, kChunk,
+      multiply({matrix, width_ + 1, 1}, activations(args_.layers - 1), rows, active_[args_.layers - 1], kChunk,
                [=](int at, Simd sum) { store(results + at, sum + matrix[at / kChunk * (width_ + 1) + width_]); });
       for (int row = 0; row < rows; ++row) {
         const float* const result = results + row * kChunk;
@@ -107,15 +112,21 @@ class ChunkDecoder {
       add_outer_products(v, units, below, v_weights + offset(layer));
       const bool given = layer == args_.layers && v_out.hidden;
       if (given) read(v_out.hidden, width_, pixel, count, v_next);
-      multiply({args_.weights + offset(layer), 1, width_}, v, width_, units, kChunk, [=](int at, Simd sum) {
+      const auto through_relu = [=](int at, Simd sum) {
         store(v_next + at, select(load(below + at) > 0.0f, given ? sum + load(v_next + at) : sum, Simd(0.0f)));
-      });
+      };
+      const Strided weights{args_.weights + offset(layer), 1, width_};
+      if (layer == args_.layers) {
+        multiply(weights, v, width_, AllRows{units}, kChunk, through_relu);
+      } else {
+        multiply(weights, v, width_, active_[layer], kChunk, through_relu);
+      }
       float* const spare = v;
       v = v_next;
       v_next = spare;
     }
     add_outer_products(input_, depth_, v, v_first_);
-    multiply({first_, width_, 1}, v, args_.channels, width_, kChunk,
+    multiply({first_, width_, 1}, v, args_.channels, active_[0], kChunk,
              [out = v_input_](int at, Simd sum) { store(out + at, sum); });
     write(v_input_, args_.channels, pixel, count, v_harmonics);
   }
@@ -126,6 +137,17 @@ class ChunkDecoder {
 
  private:
   float* activations(int layer) const { return hidden_ + layer * width_ * kChunk; }
+
+  void find_active(const float* units, SomeRows& active) const {
+    int count = 0;
+    for (int unit = 0; unit < width_; ++unit, units += kChunk) {
+      Simd most = load(units);
+      for (int at = kLanes; at < kChunk; at += kLanes) most = max(most, load(units + at));
+      active.listed[count] = uint16_t(unit);
+      count += bits(most > 0.0f) != 0;
+    }
+    active.count = count;
+  }
 
   // Where the weights of layer >= 1 start.
   int offset(int layer) const { return width_ * (args_.inputs() + (layer - 1) * width_); }
@@ -142,7 +164,7 @@ class ChunkDecoder {
   // sums[i, j] += the dot product over the pixels of a[i] and b[j], for the width_ rows of b.
   void add_outer_products(const float* a, int rows, const float* b, float* sums) {
     transpose_matrix(b, width_, kChunk, transposed_);
-    multiply({a, kChunk, 1}, transposed_, rows, kChunk, width_,
+    multiply({a, kChunk, 1}, transposed_, rows, AllRows{kChunk}, width_,
              [sums](int at, Simd sum) { store(sums + at, load(sums + at) + sum); });
   }
 
@@ -184,6 +206,7 @@ class ChunkDecoder {
   const int width_;
   const int live_;  // Inputs that are not padding.
   int depth_;       // The same, and one for the padding if there is any.
+  SomeRows active_[cpu::kMaxDecoderLayers];
   float *input_, *hidden_, *colours_, *v_, *v_next_, *transposed_, *v_input_, *first_, *v_first_;
 };
 

@@ -15,7 +15,8 @@ constexpr int padded(int floats) { return (floats + kWidestLanes - 1) / kWidestL
 
 inline int64_t blend_scratch_floats(const Frame& frame) { return int64_t(frame.channels) * kTilePixels; }
 
-constexpr int kViewChannels = 9;   // Spherical harmonics of the view direction.
+constexpr int kViewChannels = 9;  // Spherical harmonics of the view direction.
+constexpr int kMaxDecoderWidth = 1024, kMaxDecoderLayers = 16;
 constexpr int kDecoderChunk = 64;  // Pixels whose activations stay in cache together.
 
 // A ReLU network with no biases and a sigmoid output, applied to each pixel.

@@ -63,6 +63,10 @@ struct Pack {
   friend NHT_FN Pack power_of_two(Pack a) { NHT_EACH_REGISTER(Pack, exponent_from_low_bits(a.raw[k])); }
   // The other way: kRounder plus the biased exponent of a positive lane.
   friend NHT_FN Pack biased_exponent(Pack a) { NHT_EACH_REGISTER(Pack, low_bits_from_exponent(a.raw[k])); }
+  // table[n % (2 * kLanes)], for the integer n in each lane's low bits.
+  friend NHT_FN Pack look_up(const float* table, Pack a) {
+    NHT_EACH_REGISTER(Pack, entries_from_low_bits(table, a.raw[k]));
+  }
 };
 
 #undef NHT_EACH_REGISTER
@@ -137,14 +141,37 @@ NHT_FN Pack<K> log(Pack<K> x) {
   return exponent * 0.693147181f + r * (2.0f + s * (2.0f / 3 + s * (2.0f / 5 + s * (2.0f / 7))));
 }
 
-// Minimax polynomials on [-pi, pi]. The absolute error is under 5e-5 for |x| < 50.
+// A phase is an angle in the unit that sincos_of_phase() is fastest in: steps of its table, or whole turns.
+constexpr bool kHasSineTable = kLanes == 16;  // Its 32 entries fill the two registers that one instruction can index.
+constexpr float kPhasePerRadian = (kHasSineTable ? 32 : 1) / 6.28318531f;
+
+// A turn and a quarter, so that the cosines are there too.
+constexpr float kSines[40] = {
+    0.0f,  0.19509032f,  0.38268343f,  0.55557023f,  0.70710678f,  0.83146961f,  0.92387953f,  0.98078528f,
+    1.0f,  0.98078528f,  0.92387953f,  0.83146961f,  0.70710678f,  0.55557023f,  0.38268343f,  0.19509032f,
+    0.0f,  -0.19509032f, -0.38268343f, -0.55557023f, -0.70710678f, -0.83146961f, -0.92387953f, -0.98078528f,
+    -1.0f, -0.98078528f, -0.92387953f, -0.83146961f, -0.70710678f, -0.55557023f, -0.38268343f, -0.19509032f,
+    0.0f,  0.19509032f,  0.38268343f,  0.55557023f,  0.70710678f,  0.83146961f,  0.92387953f,  0.98078528f};
+
+// Both forms are minimax. The absolute error is under 5e-5 up to 50 radians.
+template <int K>
+NHT_FN void sincos_of_phase(Pack<K> phase, Pack<K>& sine, Pack<K>& cosine) {
+  const Pack<K> nearest = phase + kRounder, r = phase - (nearest - kRounder);
+  if constexpr (kHasSineTable) {
+    const Pack<K> s = look_up(kSines, nearest), c = look_up(kSines + 8, nearest);
+    const Pack<K> angle = r * 0.196113f, half = r * 0.098229f;
+    sine = s + angle * (c - half * s);
+    cosine = c - angle * (s + half * c);
+  } else {
+    const Pack<K> s = r * r;
+    sine = r * (6.2830558f + s * (-41.3312143f + s * (81.3668155f + s * (-74.4780051f + s * 32.7814018f))));
+    cosine = 0.999959795f + s * (-19.7310417f + s * (64.6734314f + s * (-82.4035523f + s * 45.6465603f)));
+  }
+}
+
 template <int K>
 NHT_FN void sincos(Pack<K> x, Pack<K>& sine, Pack<K>& cosine) {
-  const Pack<K> turns = (x * 0.159154943f + kRounder) - kRounder;
-  const Pack<K> r = x - turns * 6.28318531f;
-  const Pack<K> s = r * r;
-  sine = r * (0.999979388f + s * (-0.166624385f + s * (0.00830898504f + s * (-1.92649975e-4f + s * 2.14787353e-6f))));
-  cosine = 0.999959795f + s * (-0.499793125f + s * (0.0414960187f + s * (-0.00133926563f + s * 1.87918315e-5f)));
+  sincos_of_phase(x * kPhasePerRadian, sine, cosine);
 }
 
 // Of each pair of neighbouring kRun-lane runs, takes the first (or the second) from a, then the same from b.
@@ -166,20 +193,29 @@ NHT_FN void transpose(Simd* rows) {
   if constexpr (kRun > 1) transpose<kRun / 2>(rows);
 }
 
-// Lane i of the result is the sum of the lanes of rows[i].
-template <int kRun = kLanes / 2>
-NHT_FN Simd sum_each(const Simd* rows) {
+// Lane i of the result is the lanes of rows[i], combined two at a time.
+template <int kRun = kLanes / 2, class Combine>
+NHT_FN Simd reduce_each(const Simd* rows, Combine combine) {
   Simd halves[kRun];
   NHT_UNROLL
   for (int i = 0; i < kRun; ++i) {
     const Floats a = rows[i].raw[0], b = rows[i + kRun].raw[0];
-    halves[i].raw[0] = shuffle<Interleave<kRun, false>>(a, b) + shuffle<Interleave<kRun, true>>(a, b);
+    halves[i] =
+        combine(Simd::from(shuffle<Interleave<kRun, false>>(a, b)), Simd::from(shuffle<Interleave<kRun, true>>(a, b)));
   }
   if constexpr (kRun > 1) {
-    return sum_each<kRun / 2>(halves);
+    return reduce_each<kRun / 2>(halves, combine);
   } else {
     return halves[0];
   }
+}
+
+NHT_FN Simd sum_each(const Simd* rows) {
+  return reduce_each(rows, [](Simd a, Simd b) NHT_INLINE { return a + b; });
+}
+
+NHT_FN Simd max_each(const Simd* rows) {
+  return reduce_each(rows, [](Simd a, Simd b) NHT_INLINE { return max(a, b); });
 }
 
 }  // namespace nht::NHT_TARGET

@@ -65,6 +65,13 @@ inline Floats low_bits_from_exponent(Floats x) {
   return change_bits(x, [](uint32_t bits) { return bits >> 23 | 0x4B400000; });
 }
 
+inline Floats entries_from_low_bits(const float* table, Floats x) {
+  return change_bits(x, [table](uint32_t bits) {
+    memcpy(&bits, table + bits % (2 * kLanes), sizeof bits);
+    return bits;
+  });
+}
+
 inline uint32_t lane_bits(const Ints& mask) {
   uint32_t bits = 0;
   for (int i = 0; i < kLanes; ++i) bits |= uint32_t(mask[i] != 0) << i;

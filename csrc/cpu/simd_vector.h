@@ -28,8 +28,8 @@ NHT_FN Floats low_bits_from_exponent(Floats x) { return (Floats)((Words)x >> 23 
 #if defined(__AVX512DQ__) && NHT_LANES == 16
 NHT_FN uint32_t lane_bits(Ints mask) { return _mm512_movepi32_mask((__m512i)mask); }
 NHT_FN Floats square_root(Floats x) { return _mm512_maskz_sqrt_ps(0xFFFF, x); }
-NHT_FN Floats smaller(Floats a, Floats b) { return a < b ? a : b; }
-NHT_FN Floats larger(Floats a, Floats b) { return a > b ? a : b; }
+NHT_FN Floats smaller(Floats a, Floats b) { return _mm512_maskz_min_ps(0xFFFF, a, b); }
+NHT_FN Floats larger(Floats a, Floats b) { return _mm512_maskz_max_ps(0xFFFF, a, b); }
 #elif defined(__AVX__) && NHT_LANES == 8
 NHT_FN uint32_t lane_bits(Ints mask) { return _mm256_movemask_ps((Floats)mask); }
 NHT_FN Floats square_root(Floats x) { return _mm256_sqrt_ps(x); }
@@ -58,6 +58,16 @@ NHT_FN Floats square_root(Floats x) {
 NHT_FN Floats smaller(Floats a, Floats b) { return a < b ? a : b; }
 NHT_FN Floats larger(Floats a, Floats b) { return a > b ? a : b; }
 #endif
+
+NHT_FN Floats entries_from_low_bits(const float* table, Floats x) {
+#if defined(__AVX512DQ__) && NHT_LANES == 16
+  return _mm512_permutex2var_ps(_mm512_loadu_ps(table), (__m512i)x, _mm512_loadu_ps(table + kLanes));
+#else
+  const Words index = (Words)x % (2 * kLanes);
+  for (int i = 0; i < kLanes; ++i) x[i] = table[index[i]];
+  return x;
+#endif
+}
 
 // Lane kI of the result is lane Index::of(kI) of a and b laid end to end.
 template <class Index, int... kI>

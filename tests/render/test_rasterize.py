@@ -82,6 +82,18 @@ def test_light_hits_are_skipped(view, kind, min_weight):
     assert (blend(cloud, view).accumulation - image.accumulation).max() > min_weight
 
 
+def test_culling_behind_veils_loses_no_hit(kind):
+    """Wide primitives dim whole blocks evenly, which is where the bounds of those behind them shrink most."""
+    view = make_view(64, 48)
+    veils = random_primitives(view.camera_to_world, 8, size=1.0, distance=1.5, spread=0.1, seed=1, kind=kind)
+    veils = veils._replace(opacities=torch.zeros(8))
+    behind = random_primitives(view.camera_to_world, size=0.3, distance=4.0, kind=kind)
+    cloud, shading = Primitives(*map(torch.cat, zip(veils, behind, strict=True))), Shading(min_weight=0.02)
+    image, _ = assert_matches_reference(cloud, view, shading)
+    in_front = blend(veils, view, shading).accumulation
+    assert ((in_front > 0.6) & (image.accumulation > in_front)).float().mean() > 0.1
+
+
 @pytest.mark.parametrize("features", [4, 12, 48, 64, 80, 256])
 def test_feature_counts(view, features):
     image, _ = assert_matches_reference(random_primitives(view.camera_to_world, 30, features), view)

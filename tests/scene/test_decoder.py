@@ -57,6 +57,21 @@ def test_hidden_layer_probe_and_other_outputs(network):
     assert all((a - b).norm() < 1e-4 * b.norm() for a, b in zip(*gradients, strict=True))
 
 
+@pytest.mark.usefixtures("level")
+def test_units_that_are_off_for_whole_runs_of_pixels():
+    """The kernel skips those. Black has no unit on, since 16 channels leave no room for a bias."""
+    network, generator = Network(16, 32, 3, 3, False), torch.Generator().manual_seed(0)
+    runs = torch.randn(16, 6, generator=generator).index_fill(1, torch.tensor(2), 0).repeat_interleave(150, 1)
+    ours = [network.initial_weights(generator).requires_grad_(), runs.requires_grad_()]
+    exact = [tensor.detach().double().requires_grad_() for tensor in ours]
+    got, want = run_native(network, *ours, None, True), run_with_torch(network, *exact, None, True)
+    assert 0.2 < (want.hidden == 0).float().mean() < 0.8
+    assert all((a - b).abs().max() < 1e-5 for a, b in zip(got[:2], want[:2], strict=True))
+    directions = [torch.randn(planes.shape, generator=generator) for planes in got[:2]]
+    gradients = torch.autograd.grad(got[:2], ours, directions), torch.autograd.grad(want[:2], exact, directions)
+    assert all((a - b).norm() < 1e-4 * b.norm() for a, b in zip(*gradients, strict=True))
+
+
 @pytest.mark.parametrize(("features", "count"), [(16, 38_912), (32, 38_912), (48, 40_960), (64, 40_960), (80, 43_008)])
 def test_weights_are_as_many_as_in_tiny_cuda_nn(features, count):
     assert len(initial_weights(Appearance(num_features=features), torch.Generator())) == count
