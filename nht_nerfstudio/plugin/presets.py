@@ -107,6 +107,6 @@ class Budget(NamedTuple):
 
 def budget(photos: int, pixels: int) -> Budget:
     """For so many photos of so many pixels each. Both counts grow as the root of what there is to learn."""
-    steps = min(max(5800 * math.sqrt(photos / 50), 4000), 30_000)
+    steps = min(max(7400 * math.sqrt(photos / 50), 4000), 30_000)
     primitives = min(max(34_000 * math.sqrt(photos * pixels / 12e6), 10_000), 300_000)
     return Budget(int(round(steps, -2)), int(round(primitives, -3)), (max(1, round(math.sqrt(pixels / 16_000))),))
