@@ -15,7 +15,7 @@ from nht_nerfstudio.plugin.datamanager import NHTDataManager
 from nht_nerfstudio.plugin.lpips import Lpips
 
 STEPS = 1500
-SH = {"feature_encoding": "sh", "num_features": 48, "features_lr": 1e-2}
+SH = {"feature_encoding": "sh", "num_features": 48, "features_lr": 2.5e-2, "means_lr": 1.6e-3}  # Tuned on fox.
 _OPENSPLAT = {"fox": (330, 24.5), "caliterra": (330, 27.6)}  # Seconds and PSNR, scored on undistorted photos.
 
 

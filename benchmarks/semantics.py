@@ -2,8 +2,8 @@
 
 python -m benchmarks.semantics FOX
 
-No pretrained LSeg is at hand. The demo's maps give each object a random code of 512 channels. The capture's are VGG's
-layers (see lpips_weights.py), and its queries are points picked in the first held-out photo's map.
+No pretrained LSeg is at hand. The demo's maps give each object a random code of 512 channels. The capture's are those
+of semantics_maps.py, and its queries are points picked in the first held-out photo's map.
 """
 
 import json
@@ -18,17 +18,16 @@ from pathlib import Path
 import numpy as np
 import torch
 import tyro
-from PIL import Image
 from torch import Tensor
 from torch.nn import functional
-from torchvision.models.vgg import cfgs, make_layers
 
 from benchmarks.measure import Row, median_seconds, ns_eval, ns_train, report
+from benchmarks.semantics_maps import NETWORKS, write_maps
 from benchmarks.trial import open_capture
 from nht_nerfstudio import load
 from nht_nerfstudio.demo.capture import ground_truth, orbit, write_capture
 from nht_nerfstudio.demo.world import OBJECT_NAMES
-from nht_nerfstudio.plugin.lpips import FEATURES_FILE, cache_folder
+from nht_nerfstudio.plugin.presets import LITE
 from nht_nerfstudio.render.cameras import view_from_camera
 from nht_nerfstudio.scene.scene import Scene, draw
 from nht_nerfstudio.semantics.query import Painter, Query, make_query, select
@@ -53,19 +52,19 @@ def main(data: Path, /, steps: int = 1500, output_dir: Path = Path("outputs/benc
             )
         ]
 
-        for layer in _LAYERS:
-            held_out = _vgg_maps(data, maps / layer, layer)
+        for name in NETWORKS:
+            held_out = write_maps(data, maps / name, name)
             points = [held_out[0][int(y * len(held_out[0])), int(x * held_out[0].shape[1])] for y, x in _PICKS]
 
             def of_map(index: int, query: Query, held_out: list[Tensor] = held_out) -> Tensor:
                 return held_out[index] @ query.direction > query.low + THRESHOLD * (query.high - query.low)
 
-            rows.append(_row(data, maps / layer, output_dir, flags, points, of_map) | {"maps": layer})
+            rows.append(_row(data, maps / name, output_dir, flags, points, of_map) | {"maps": name})
+            rows[-1]["cosine of the best linear head"] = _ceiling(held_out)
         rows.append({"capture": "300 maps of 512×360×480", "peak GB": _memory(Path(temporary, "many"))})
     report("semantics", rows)
 
 
-_LAYERS = {"conv2_2": 9, "conv4_3": 23}  # Where each ends. Both are averaged to an eighth of the photo.
 _PICKS = (0.5, 0.5), (0.15, 0.2), (0.15, 0.8), (0.85, 0.2), (0.85, 0.8)
 
 
@@ -105,6 +104,13 @@ def _row(data: Path, maps: Path, output: Path, flags: tuple, directions: list[Te
     }
 
 
+def _ceiling(maps: list[Tensor]) -> float:
+    """The mean cosine of the maps' pixels with the least-squares subspace of the head's rank, fitted to themselves."""
+    pixels = torch.cat([one.flatten(0, 1) for one in maps])
+    axes = torch.linalg.eigh(pixels.T @ pixels).eigenvectors[:, -(LITE.settings["decoder_width"] + 1) :]
+    return float((pixels @ axes).norm(dim=1).mean())
+
+
 @cache
 def _colour_run(data: Path, output: Path, flags: tuple) -> tuple[Path, float, Row]:
     config, cost = ns_train("nht", data, output, f"{data.name}-colour", *flags)
@@ -128,26 +134,6 @@ def _demo_with_codes(folder: Path) -> None:
     (folder / "features").mkdir()
     for number, view in enumerate(orbit()):
         np.save(folder / "features" / f"{number:04}.npy", CODES.half().numpy()[ground_truth(view)[0]])
-
-
-@torch.no_grad()
-def _vgg_maps(data: Path, folder: Path, layer: str) -> list[Tensor]:
-    """Writes them with each pixel of unit length, and returns those of the held-out photos."""
-    capture, network = open_capture(data), torch.nn.ModuleDict({"features": make_layers(cfgs["D"])})
-    network.load_state_dict(torch.load(cache_folder() / FEATURES_FILE, weights_only=True))
-    folder.mkdir(parents=True)
-    for photo in (*capture.train_dataset.image_filenames, *capture.eval_dataset.image_filenames):
-        pixels = torch.from_numpy(np.array(Image.open(photo).convert("RGB"))) / 255
-        pixels = (pixels - torch.tensor([0.485, 0.456, 0.406])) / torch.tensor([0.229, 0.224, 0.225])
-        features = network["features"][: _LAYERS[layer]](pixels.permute(2, 0, 1)[None])
-        features = functional.normalize(
-            functional.adaptive_avg_pool2d(features, [side // 8 for side in pixels.shape[:2]])
-        )[0]
-        np.save(folder / f"{photo.stem}.npy", features.permute(1, 2, 0).contiguous().half().numpy())
-    return [
-        torch.from_numpy(np.load(folder / f"{photo.stem}.npy")).float()
-        for photo in capture.eval_dataset.image_filenames
-    ]
 
 
 def _memory(folder: Path) -> float:

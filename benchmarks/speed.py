@@ -3,6 +3,7 @@
 python -m benchmarks.speed CAPTURE CONFIG
 """
 
+import re
 import statistics
 import subprocess
 import sys
@@ -26,19 +27,24 @@ from nht_nerfstudio.formats.run import checkpoint_of_run
 from nht_nerfstudio.render import native
 from nht_nerfstudio.training.fit import Fit
 
-_STEPS, _ROUNDS, _STARTS = 11, 16, 6  # Short turns, so that a change in the machine's speed hits all conditions alike.
-# Times the help with and without plugins, after the imports that it needs either way.
+_STEPS, _ROUNDS, _STARTS = 11, 16, 20  # Short turns, so that a change in the machine's speed hits all conditions alike.
+# Times the help with and without plugins, after the imports that it needs either way. Forks keep each pair close.
 _START_UP = """
-import contextlib, io, sys, time
+import contextlib, io, os, sys, time
 import nerfstudio.engine.trainer, nerfstudio.models.splatfacto, nerfstudio.models.nerfacto
 from nerfstudio.plugins import registry, registry_dataparser
-for module in (registry, registry_dataparser) if sys.argv[1] == "without" else ():
-    module.entry_points = lambda group, found=module.entry_points: found(group="none")
-began, sys.argv = time.perf_counter(), ["ns-train", "--help"]
-from nerfstudio.scripts.train import entrypoint
-with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()) as text:
-    entrypoint()
-print(time.perf_counter() - began, "nht-lite" in text.getvalue())
+for plugins in (True, False) * int(sys.argv[1]):
+    if os.fork():
+        os.wait()
+        continue
+    for module in () if plugins else (registry, registry_dataparser):
+        module.entry_points = lambda group, found=module.entry_points: found(group="none")
+    began, sys.argv = time.perf_counter(), ["ns-train", "--help"]
+    from nerfstudio.scripts.train import entrypoint
+    with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()) as text:
+        entrypoint()
+    print("took", time.perf_counter() - began, "nht-lite" in text.getvalue(), flush=True)
+    os._exit(0)
 """
 
 
@@ -102,12 +108,11 @@ def main(data: Path, config: Path, /) -> None:
 
 
 def _added_start_up() -> float:
-    times: dict[str, list[float]] = {"with": [], "without": []}
-    for case in [*times] * _STARTS:
-        seconds, listed = command("python", "-c", _START_UP, case).output.split()[-4:-2]
-        assert (listed == "True") == (case == "with")
-        times[case].append(float(seconds))
-    return min(times["with"]) - min(times["without"])
+    seconds, listed = zip(
+        *re.findall(r"took (\S+) (\w+)", command("python", "-c", _START_UP, _STARTS).output), strict=True
+    )
+    assert listed == ("True", "False") * _STARTS
+    return statistics.median(float(one) - float(other) for one, other in zip(seconds[::2], seconds[1::2], strict=True))
 
 
 @contextmanager
