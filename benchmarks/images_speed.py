@@ -20,6 +20,7 @@ import numpy as np
 import tifffile
 import tyro
 
+from benchmarks.measure import REFERENCE_RATE, matmul_rate
 from nht_nerfstudio import decode_image
 from nht_nerfstudio.formats.pictures import read_picture
 
@@ -28,17 +29,18 @@ _NHT = "from nht_nerfstudio.cli.main import main; main(); print(open('/proc/self
 
 
 def run(*arguments: object) -> dict[str, float]:
+    before = matmul_rate()
     command, start = [sys.executable, "-c", _NHT, "image", *map(str, arguments)], time.perf_counter()
     output = subprocess.check_output(command, text=True, env=os.environ | {"CUDA_VISIBLE_DEVICES": ""})
     seconds, kilobytes = time.perf_counter() - start, int(output.partition("VmHWM:")[2].split()[0])
     print(*(line for line in output.splitlines() if line.startswith("Wrote")), file=sys.stderr)
-    return {"seconds": seconds, "gigabytes": kilobytes * 1024 / 1e9}
+    return {"seconds": seconds * (before + matmul_rate()) / 2 / REFERENCE_RATE, "gigabytes": kilobytes * 1024 / 1e9}
 
 
 def decoding_seconds(path: Path) -> float:
     start = time.perf_counter()
     decode_image(path)
-    return time.perf_counter() - start
+    return (time.perf_counter() - start) * matmul_rate() / REFERENCE_RATE
 
 
 def main(
