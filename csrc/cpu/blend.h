@@ -23,15 +23,6 @@ NHT_FN void prefetch_pair(const Frame& frame, int64_t pair) {
   for (int i = 0; i < features; i += kLineFloats) prefetch(frame.features + primitive * features + i);
 }
 
-// Calls visit(count, first) for groups of latents, which are encoded in step. `count` is an integral_constant.
-template <class Visit>
-NHT_FN void for_latent_groups(int latents, Visit visit) {
-  int first = 0;
-  for (; first + 4 <= latents; first += 4) visit(std::integral_constant<int, 4>(), first);
-  for (; first + 2 <= latents; first += 2) visit(std::integral_constant<int, 2>(), first);
-  if (first < latents) visit(std::integral_constant<int, 1>(), first);
-}
-
 // One register of a Block.
 NHT_FN Simd& part(Block& block, int k) { return reinterpret_cast<Simd*>(&block)[k]; }
 

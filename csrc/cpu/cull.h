@@ -8,16 +8,14 @@ namespace nht::NHT_TARGET {
 
 using Children = Pack<kFanOut / kLanes>;  // One value for each child of a node.
 
-NHT_FN Children load_children(const float* values) {
-  return Children::of([&](int k) { return load(values + k * kLanes); });
-}
-
 // Bit i is set if the primitive may touch child i of `node`, in the `shade` if one is given.
 template <class Primitive, class... Shade>
 NHT_FN uint32_t children_in_reach(const typename Primitive::Shape& shape, const ConeTree& tree, int node,
                                   Shade... shade) {
   const float* cones = tree.cones + int64_t(node) * kConeFloats * kFanOut;
-  const auto read = [&](int field) { return load_children(cones + field * kFanOut); };
+  const auto read = [&](int field) {
+    return Children::of([&](int k) { return load(cones + field * kFanOut + k * kLanes); });
+  };
   return bits(Primitive::may_hit(shape, Cone<Children>::from(read), shade...));
 }
 

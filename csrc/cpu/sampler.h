@@ -1,10 +1,21 @@
 // One primitive's texture, rearranged so that each of its many hits in a tile takes few operations.
 #pragma once
 
+#include <type_traits>
+
 #include "core/texture.h"
 #include "cpu/simd.h"
 
 namespace nht::NHT_TARGET {
+
+// Calls visit(count, first) for groups of latents, which are encoded in step. `count` is an integral_constant.
+template <class Visit>
+NHT_FN void for_latent_groups(int latents, Visit visit) {
+  int first = 0;
+  for (; first + 4 <= latents; first += 4) visit(std::integral_constant<int, 4>(), first);
+  for (; first + 2 <= latents; first += 2) visit(std::integral_constant<int, 2>(), first);
+  if (first < latents) visit(std::integral_constant<int, 1>(), first);
+}
 
 // Barycentric weights sum to 1, so a latent is the first vertex's plus a multiple of each other's difference from it.
 template <class Primitive, class Encode>
@@ -13,9 +24,9 @@ class Sampler {
   static constexpr int kVertices = Texture<Primitive, Encode>::kVertices;
 
   NHT_FN explicit Sampler(const Texture<Primitive, Encode>& texture) {
-    int first = 0;
-    for (; first + 4 <= texture.latents; first += 4) prepare<4>(texture, first);
-    for (; first < texture.latents; ++first) prepare<1>(texture, first);
+    for_latent_groups(texture.latents, [&](auto count, int first) NHT_INLINE {
+      this->template prepare<decltype(count)::value>(texture, first);
+    });
   }
 
   // Latents [first, first + kCount) at one register of hits.
