@@ -24,6 +24,15 @@ NHT_FN Vec2<double> position_of(const float* positions, int64_t vertex) {
   return {positions[2 * vertex], positions[2 * vertex + 1]};
 }
 
+// The cross product, with both terms rounded. A fused one may have a point beyond an edge from both of its sides.
+NHT_FN double turn(Vec2<double> a, Vec2<double> b) {
+#ifdef __CUDA_ARCH__
+  return __dmul_rn(a.x, b.y) - __dmul_rn(a.y, b.x);
+#else
+  return cross(a, b);
+#endif
+}
+
 NHT_FN int cell_at(float coordinate, int cells) { return int(min(max(coordinate, 0.0f), float(cells - 1))); }
 
 // Walks from the hint, always over the edge that the point lies farthest beyond. In a Delaunay mesh no such walk
@@ -37,7 +46,7 @@ NHT_FN void locate_point(const image::LocateArgs& args, int64_t i) {
     NHT_UNROLL
     for (int k = 0; k < 3; ++k)
       to[k] = position_of(args.positions, args.corners[3 * triangle + k]) - Vec2<double>{x, y};
-    const double first = cross(to[1], to[2]), second = cross(to[2], to[0]), third = cross(to[0], to[1]);
+    const double first = turn(to[1], to[2]), second = turn(to[2], to[0]), third = turn(to[0], to[1]);
     const double lesser = second < first ? second : first;
     const int patch = 3 * triangle + (third < lesser ? 2 : int(second < first));
     if ((lesser >= 0 && third >= 0) || args.across[patch] < 0 || steps == 0) {
