@@ -8,16 +8,15 @@ from torch import Tensor
 from nht_nerfstudio.image import nhti, refine
 from nht_nerfstudio.image.budget import Rounding, capacity, set_prices, spare_bytes
 from nht_nerfstudio.image.decoder import Decoder
-from nht_nerfstudio.image.mesh import Lattice
 from nht_nerfstudio.image.recipe import Recipe
+from nht_nerfstudio.image.spacing import lattice_for, respace
 from nht_nerfstudio.image.state import State
 from nht_nerfstudio.image.tone import Tone
 
 _BITS_PER_VERTEX = 16  # A first guess. From the first refinement on, it is measured.
 _STEPS_PER_EVENT = 8  # At least, so that a short run is not all refinement.
 _SMALLEST_FRAME = 96  # Bytes.
-_FINEST, _COARSEST = 0.25, 1.5  # Spacings of the lattice, in pixels.
-_SNAPS, _ROUNDS = 8, 16
+_RESPACINGS, _SNAPS, _ROUNDS = 4, 8, 16
 
 
 class Fit:
@@ -25,11 +24,11 @@ class Fit:
 
     def __init__(self, target: Tensor, tone: Tone, budget: int, recipe: Recipe) -> None:
         height, width = target.shape[1:]
-        spacing = min(max(recipe.spacing * math.sqrt(width * height / (8 * budget)), _FINEST), _COARSEST)
-        lattice = Lattice(width, height, *(min(math.ceil(side / spacing), nhti.MAX_SIDE) for side in (width, height)))
+        lattice = lattice_for(width, height, recipe.spacing * math.sqrt(width * height / (8 * budget)))
         decoder = _decoder_for(tone, recipe)
         self._tone, self._budget, self._recipe = tone, budget, recipe
         self._refinements = self._spread(recipe.refinements, 0, recipe.refine_until)
+        self._respacings = self._spread(_RESPACINGS, 0, recipe.respace_until)
         self._snaps = self._spread(_SNAPS, recipe.snap_from, recipe.snap_until)
         self._rounds = self._spread(_ROUNDS, recipe.round_from, recipe.round_until)
         self._rounding: Rounding | None = None
@@ -47,6 +46,8 @@ class Fit:
         for step in range(1, recipe.steps + 1):
             late = max(0.0, (step / recipe.steps - recipe.decay_from) / (1 - recipe.decay_from))
             state.step(recipe.last_rate**late)
+            if step in self._respacings:
+                respace(state)
             if step in self._refinements:
                 self._refine(1 - self._refinements[step])
             elif step / recipe.steps < recipe.snap_until and step % recipe.remesh_every == 0:

@@ -13,7 +13,10 @@ class Recipe:
     width: int = 16
     layers: int = 1
     spacing: float = 0.47
-    """Of the lattice, in pixels, at one bit per pixel. It goes with the spacing of the vertices."""
+    """Of the first lattice, in pixels, at one bit per pixel. It goes with the spacing of the vertices."""
+    snap_cost: float = 0.22
+    """The lattice is then made so fine that plain rounding of the positions adds this share to the squared error."""
+    respace_until: float = 0.4
 
     position_rate: float = 0.012
     """Relative to the size of the vertex's triangles."""

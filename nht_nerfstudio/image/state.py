@@ -79,6 +79,18 @@ class State:
         """Moves the mesh to the positions. It is triangulated anew, so no triangle is ever folded."""
         self.mesh = Mesh((self.positions * FINENESS).round().int(), FINENESS)
 
+    def set_lattice(self, lattice: Lattice) -> None:
+        """Restates the positions in the units of another lattice."""
+        extent = self.extent.new_tensor(lattice.extent)
+        ratios = extent / self.extent
+        self.lattice, self.extent = lattice, extent
+        self.positions.mul_(ratios)
+        self.moments[:, :, :2] /= torch.stack([ratios, ratios.square()])[:, None]
+        for batch in self._batches:
+            for points, _ in batch:
+                points *= ratios[:, None]
+        self.rearrange()
+
     def snap(self, share: float) -> None:
         """Fixes this share of the coordinates on the file's lattice, the nearest first. The rest make up for it."""
         nearest = self.positions.round()
