@@ -8,6 +8,14 @@ class InputError(ValueError):
     """A mistake in a file, flag or argument. The message names it, the cause and the remedy."""
 
 
+def refuse_newer(what: object, version: int, newest: int) -> None:
+    """For a file that a later release wrote."""
+    if version > newest:
+        raise InputError(
+            f"{what} is of format {version}, and this release reads up to {newest}. Upgrade nht-nerfstudio."
+        )
+
+
 @contextmanager
 def exit_on_input_error() -> Iterator[None]:
     """For commands: end with the message alone and a non-zero status, with no traceback."""

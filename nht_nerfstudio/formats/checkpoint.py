@@ -10,7 +10,7 @@ from typing import Any, BinaryIO, NamedTuple
 import torch
 from torch import Tensor
 
-from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.errors import InputError, refuse_newer
 from nht_nerfstudio.formats.atomic import whole_file
 from nht_nerfstudio.formats.records import RecordError, entry, record_from_scene, scene_from_record, settings
 from nht_nerfstudio.scene.scene import Scene
@@ -20,6 +20,13 @@ from nht_nerfstudio.training.schedule import Schedule
 
 VERSION = 1
 POSE_SETTINGS: dict[str, type] = {"mode": str, "trans_l2_penalty": float, "rot_l2_penalty": float}
+DATA_SETTINGS: dict[str, tuple[type, ...]] = {
+    "camera_res_scale_factor": (int, float),
+    "feature_folder": (str,),
+    "downscale_factor": (int, float),
+    "max_image_size": (int,),
+    "eval_interval": (int,),
+}
 _NAME = re.compile(r"step-(\d{9})\.ckpt")
 
 
@@ -34,13 +41,15 @@ class Checkpoint(NamedTuple):
     """As `Fit.state` gives it."""
     camera_optimizer: dict[str, Any]
     """The POSE_SETTINGS of nerfstudio's."""
+    data: dict[str, Any]
+    """Those of the DATA_SETTINGS that the run's datamanager and dataparser have a value for."""
 
 
 def write_checkpoint(folder: Path, checkpoint: Checkpoint, only_latest: bool) -> Path:
     """Older checkpoints go only once the new one is whole."""
-    step, scene, schedule, units, seed, state, camera_optimizer = checkpoint
+    step, scene, schedule, units, seed, state, camera_optimizer, data = checkpoint
     training = {"recipe": asdict(schedule.recipe), "steps": schedule.steps, "seed": seed, **units._asdict()}
-    training["camera_optimizer"] = camera_optimizer
+    training |= {"camera_optimizer": camera_optimizer, "data": data}
     contents = {"version": VERSION, "scene": record_from_scene(scene), "training": {**training, "state": state}}
     path = folder / f"step-{step:09d}.ckpt"
     # nerfstudio takes every file in the folder for a checkpoint, so the unfinished one lies outside.
@@ -87,8 +96,7 @@ def read_checkpoint(path: Path, device: torch.device) -> Checkpoint:
 
 def parse_checkpoint(contents: object, step: int, device: torch.device) -> Checkpoint:
     """`contents` is what the file holds under "pipeline"."""
-    if (version := entry(contents, "version", int)) > VERSION:
-        raise InputError(f"it is of format {version}, and this release reads up to {VERSION}. Upgrade nht-nerfstudio.")
+    refuse_newer("it", entry(contents, "version", int), VERSION)
     scene = scene_from_record(entry(contents, "scene", dict), device)
     training = entry(contents, "training", dict)
     schedule = Schedule(settings(training, "recipe", Recipe), entry(training, "steps", int))
@@ -98,7 +106,10 @@ def parse_checkpoint(contents: object, step: int, device: torch.device) -> Check
     poses: dict[str, Any] = {
         name: entry(entry(training, "camera_optimizer", dict), name, kind) for name, kind in POSE_SETTINGS.items()
     }
-    return Checkpoint(step, scene, schedule, units, entry(training, "seed", int), state, poses)
+    data = entry(training, "data", dict)
+    if not all(type(value) in DATA_SETTINGS.get(name, ()) for name, value in data.items()):
+        raise RecordError("its 'data' has a setting that is unknown or of the wrong type")
+    return Checkpoint(step, scene, schedule, units, entry(training, "seed", int), state, poses, data)
 
 
 def _checkpoints(folder: Path) -> list[Path]:

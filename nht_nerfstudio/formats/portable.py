@@ -1,7 +1,6 @@
 """.nht files: a scene's record as safetensors, with its plain values as JSON in the header. See docs/formats.md."""
 
 import json
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.errors import InputError, refuse_newer
 from nht_nerfstudio.formats.atomic import whole_file
 from nht_nerfstudio.formats.packing import pack, unpack
 from nht_nerfstudio.formats.records import RecordError, entry, record_from_scene, scene_from_record, settings
@@ -54,10 +53,7 @@ def read_nht(path: Path, device: torch.device) -> Scene:
     try:
         with path.open("rb"), safe_open(path, "pt") as file:  # The first gives the system's reason for a refusal.
             record = json.loads(entry(file.metadata(), _KEY, str))
-            if (version := entry(record, "version", int)) > VERSION:
-                raise InputError(
-                    f"{path} is of format {version}, and this release reads up to {VERSION}. Upgrade nht-nerfstudio."
-                )
+            refuse_newer(path, entry(record, "version", int), VERSION)
             # Copied, so that the scene does not depend on the mapped file.
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         return scene_from_record(_joined(record, tensors, path.stat().st_size), device)
@@ -74,7 +70,6 @@ def read_nht(path: Path, device: torch.device) -> Scene:
 
 def _joined(record: dict[str, Any], tensors: dict[str, Tensor], file_size: int) -> dict[str, Any]:
     """The record, with its tensors in float32."""
-    record["appearance"] = asdict(Appearance()) | entry(record, "appearance", dict)
     appearance, count = settings(record, "appearance", Appearance), entry(record, "count", int)
     widths = dict(zip(Primitives._fields, (*appearance.kind.widths, 1, appearance.num_features), strict=True))
     if not 0 <= 4 * count * sum(widths.values()) <= _MAX_GROWTH * file_size + _FREE_BYTES:

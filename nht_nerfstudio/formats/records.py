@@ -51,9 +51,10 @@ def numbers(record: object, key: str, *lengths: int) -> list[float]:
 
 
 def settings(record: object, key: str, kind: type[Settings]) -> Settings:
+    """Those that are missing have their defaults, so a later release can add some and still read this record."""
     values = entry(record, key, dict)
-    if odd := set(values) ^ {field.name for field in fields(kind)}:
-        raise RecordError(f"its '{key}' lacks or should not have {sorted(map(str, odd))}")
+    if unknown := set(values) - {field.name for field in fields(kind)}:
+        raise RecordError(f"its '{key}' should not have {sorted(map(str, unknown))}")
     result = kind(**values)
     try:
         result.check()

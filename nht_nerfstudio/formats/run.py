@@ -1,12 +1,14 @@
 """Finding a run's checkpoint from its config.yml, without running anything that the file names."""
 
+import re
 from pathlib import Path
 
 import yaml
 
-from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.errors import InputError, refuse_newer
 from nht_nerfstudio.formats.checkpoint import find_checkpoint
 
+VERSION = 1
 _CONFIG_TAG = "tag:yaml.org,2002:python/object:nht_nerfstudio."
 _MAX_BYTES = 1 << 20  # A config is a few kilobytes, and YAML is slow to parse.
 
@@ -24,6 +26,8 @@ def checkpoint_of_run(config: Path) -> Path:
         raise InputError(f"{config} is not the config of an nht run. Give the config.yml that `ns-train nht` wrote.")
     parts = ["nerfstudio_models"]
     for key, value in root.value:
+        if key.value == "version" and re.fullmatch(r"[0-9]{1,9}", str(value.value)):
+            refuse_newer(config, int(value.value), VERSION)
         if key.value == "relative_model_dir" and isinstance(value, yaml.SequenceNode):
             parts = [str(part.value) for part in value.value]
     return find_checkpoint(config.parent.joinpath(*parts))

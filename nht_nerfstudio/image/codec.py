@@ -43,11 +43,17 @@ def encode(picture: Picture, budget: int, steps: int, device: torch.device, watc
     if steps < 1:
         raise InputError(f"steps cannot be {steps}. Give 1 or more.")
     tone = picture.tone
-    with threads_to_kernels(), torch.inference_mode(False), torch.enable_grad():
-        fit = Fit(torch.from_numpy(tone.to_unit(picture.samples)).to(device), tone, budget, Recipe(steps))
-        for _ in watch(fit):
-            pass
-        return fit.data
+    try:
+        with threads_to_kernels(), torch.inference_mode(False), torch.enable_grad():
+            fit = Fit(torch.from_numpy(tone.to_unit(picture.samples)).to(device), tone, budget, Recipe(steps))
+            for _ in watch(fit):
+                pass
+            return fit.data
+    except torch.OutOfMemoryError:
+        raise InputError(
+            f"{device} has too little memory for {picture.pixels / 1e6:.1f} megapixels. "
+            'To fit on the CPU, set CUDA_VISIBLE_DEVICES= or give device="cpu".'
+        ) from None
 
 
 def draw(tone: Tone, texture: Texture, crop: Crop | None = None, size: tuple[int, int] | None = None) -> Samples:

@@ -41,6 +41,7 @@ class Decoder(NamedTuple):
 
 
 @cache
+@torch.inference_mode(False)  # A later fit could not use an inference tensor.
 def _live_weights(decoder: Decoder, device: torch.device) -> Tensor:
     """Where the decoder's weights are among the network's."""
     first, *middle, last = decoder.network.matrices(torch.arange(decoder.network.weight_count, device=device))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.errors import InputError, refuse_newer
 from nht_nerfstudio.image import hilbert, streams
 from nht_nerfstudio.image.decoder import Decoder
 from nht_nerfstudio.image.features import CONTEXTS, Quantiser, Residuals, restore
@@ -63,11 +63,8 @@ def unpack(data: bytes, name: str) -> tuple[Tone, Texture]:
     """On the CPU. `name` is for the InputError."""
     if not data.startswith(MAGIC):
         raise InputError(f"{name} is not a .nhti file. Give one that `nht image encode` wrote.")
-    if len(data) > len(MAGIC) and data[len(MAGIC)] > VERSION:
-        raise InputError(
-            f"{name} is a .nhti file of version {data[len(MAGIC)]}, and this program reads version {VERSION}. "
-            "Upgrade nht-nerfstudio."
-        )
+    if len(data) > len(MAGIC):
+        refuse_newer(name, data[len(MAGIC)], VERSION)
     try:
         stored = _parse(data)
         return stored.tone, _texture(stored)

@@ -8,15 +8,14 @@ from nerfstudio.configs.base_config import LocalWriterConfig, LoggingConfig, Vie
 from nerfstudio.engine.trainer import TrainerConfig
 from tyro.conf import Suppress
 
-from nht_nerfstudio.errors import InputError, exit_on_input_error
+from nht_nerfstudio.errors import InputError, exit_on_input_error, refuse_newer
 from nht_nerfstudio.formats.checkpoint import find_checkpoint, read_checkpoint
+from nht_nerfstudio.formats.run import VERSION
 from nht_nerfstudio.plugin.console import flag_given
 from nht_nerfstudio.plugin.pipeline import NHTPipelineConfig
 from nht_nerfstudio.plugin.processes import check_machine, writes_files
 from nht_nerfstudio.plugin.progress import ProgressWriter
 from nht_nerfstudio.plugin.trainer import NHTTrainer
-
-VERSION = 1
 
 
 def _logging() -> LoggingConfig:
@@ -74,11 +73,7 @@ class NHTTrainerConfig(TrainerConfig):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Called when config.yml is read."""
         with exit_on_input_error():
-            if state.get("version", VERSION) > VERSION:
-                raise InputError(
-                    f"config.yml is of format {state['version']}, and this release reads up to {VERSION}. "
-                    "Upgrade nht-nerfstudio."
-                )
+            refuse_newer("config.yml", state.get("version", VERSION), VERSION)
         self.__dict__.update(state)
 
     def __setattr__(self, name: str, value: Any) -> None:

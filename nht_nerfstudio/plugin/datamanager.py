@@ -14,6 +14,7 @@ from nerfstudio.configs.dataparser_configs import AnnotatedDataParserUnion
 from nerfstudio.data.datamanagers.base_datamanager import DataManager, VanillaDataManager
 from nerfstudio.data.datamanagers.full_images_datamanager import FullImageDatamanagerConfig
 from nerfstudio.data.dataparsers.base_dataparser import DataparserOutputs
+from torch import Tensor
 from tyro.conf import Suppress
 
 from nht_nerfstudio.errors import InputError
@@ -21,6 +22,7 @@ from nht_nerfstudio.plugin.console import say
 from nht_nerfstudio.plugin.dataparser import NHTDataParserConfig
 from nht_nerfstudio.plugin.dataset import NHTDataset
 from nht_nerfstudio.plugin.photos import Photos
+from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.training.schedule import generator_for, photo_at
 
 if TYPE_CHECKING:
@@ -131,6 +133,20 @@ class NHTDataManager(VanillaDataManager):
     def held_out(self) -> int:
         """How many of the evaluation photos are not trained on."""
         return len(set(self.eval_dataset.image_filenames) - set(self.train_dataset.image_filenames))
+
+    @property
+    def to_capture(self) -> Tensor:
+        """[4, 4] float64, the inverse of the dataparser's normalisation."""
+        outputs = self.train_dataparser_outputs
+        forward, inverse = outputs.dataparser_transform[:3].double().cpu(), torch.eye(4, dtype=torch.float64)
+        back = forward[:, :3].inverse()
+        inverse[:3] = torch.column_stack([back / float(outputs.dataparser_scale), -back @ forward[:, 3]])
+        return inverse
+
+    def is_placed_as(self, scene: Scene) -> bool:
+        """Whether the cameras are in the scene's coordinates. Those follow from all poses, so one more changes them."""
+        change = torch.linalg.solve(scene.to_capture, self.to_capture)
+        return torch.allclose(change, torch.eye(4, dtype=torch.float64), rtol=0, atol=1e-4)
 
     def setup_train(self) -> None:
         """`photos` does that."""

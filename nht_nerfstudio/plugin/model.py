@@ -47,6 +47,14 @@ class NHTModelConfig(ModelConfig, Recipe):
     eval_num_rays_per_chunk: Suppress[int] = 4096
     prompt: Suppress[str | None] = None
 
+    # The presets set these. They are not offered as flags, so that they can change with the method.
+    seed_colors: Suppress[bool] = Recipe.seed_colors
+    semantic_pixels: Suppress[int] = Recipe.semantic_pixels
+    sparse_updates: Suppress[bool] = Recipe.sparse_updates
+    full_at: Suppress[float] = Recipe.full_at
+    cut_triangles_from: Suppress[float] = Recipe.cut_triangles_from
+    clone_shift: Suppress[float] = Recipe.clone_shift
+
     def recipe(self) -> Recipe:
         return Recipe(**{entry.name: getattr(self, entry.name) for entry in fields(Recipe)})
 

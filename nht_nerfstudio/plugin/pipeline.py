@@ -52,6 +52,8 @@ class NHTPipeline(VanillaPipeline):
     def load_pipeline(self, loaded_state: dict[str, Any], step: int) -> None:
         checkpoint = parse_checkpoint(loaded_state, step, self.device)
         self.model.scene = scene = checkpoint.scene
+        if not self.datamanager.is_placed_as(scene):
+            say("The capture's poses have changed since this run, so its cameras and the scene no longer line up.")
         poses, learnt = self.model.pose_adjustment, checkpoint.state.get("poses")
         if poses is not None and learnt is not None and poses.shape == learnt.shape:
             poses.data.copy_(learnt)

@@ -29,7 +29,7 @@ LITE = PAPER._replace(steps=None, max_image_size=800).changed(
     min_weight=0.01,
     decoder_width=64,
     decoder_layers=2,
-    seed_colours=True,
+    seed_colors=True,
     initial_scale=0.5,
     coverage_weight=0.02,
     ssim_weight=0.2,

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import asdict, fields
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nerfstudio.cameras.camera_optimizers import CameraOptimizerConfig
 from nerfstudio.configs.base_config import MachineConfig
 
 from nht_nerfstudio.errors import InputError
-from nht_nerfstudio.formats.checkpoint import POSE_SETTINGS, Checkpoint
+from nht_nerfstudio.formats.checkpoint import DATA_SETTINGS, POSE_SETTINGS, Checkpoint
 from nht_nerfstudio.plugin.console import flag_given, say
+from nht_nerfstudio.plugin.datamanager import NHTDataManagerConfig
 from nht_nerfstudio.plugin.dataparser import NHTDataParserConfig
 from nht_nerfstudio.plugin.presets import budget, preset_for
 from nht_nerfstudio.plugin.processes import several
@@ -46,6 +48,7 @@ def settle_recipe(config: NHTTrainerConfig, resumed: Checkpoint | None) -> None:
         for setting in POSE_SETTINGS:
             values = getattr(CameraOptimizerConfig, setting), resumed.camera_optimizer[setting]
             _follow(model.camera_optimizer, "--pipeline.model.camera-optimizer.", setting, *values)
+        _follow_data(config.pipeline.datamanager, resumed.data)
     elif chosen.name != config.method_name:
         reason = f" ({cuda_obstacle()})" if cuda_obstacle() else ""
         say(f"{config.method_name} runs as {chosen.name} on {device}{reason}.")
@@ -71,6 +74,31 @@ def settle_budget(config: NHTTrainerConfig, photos: int, pixels: int) -> int:
     if config.max_num_iterations < 1:
         raise InputError(f"--max-num-iterations is {config.max_num_iterations}. It must be at least 1.")
     return config.max_num_iterations
+
+
+def data_settings(datamanager: NHTDataManagerConfig) -> dict[str, Any]:
+    """What a checkpoint keeps of them, so that a resumed run trains on the same photos at the same size."""
+    values = {name: getattr(owner, name) for name, owner in _data_owners(datamanager).items()}
+    return {
+        name: str(value) if isinstance(value, Path) else value for name, value in values.items() if value is not None
+    }
+
+
+def _data_owners(datamanager: NHTDataManagerConfig) -> dict[str, object]:
+    """The config that has each setting. Another dataparser's settings of the same names mean other things."""
+    parser = datamanager.dataparser
+    owners = [datamanager, parser] if isinstance(parser, NHTDataParserConfig) else [datamanager]
+    return {name: owner for owner in owners for name in DATA_SETTINGS if hasattr(owner, name)}
+
+
+def _follow_data(datamanager: NHTDataManagerConfig, stored: dict[str, Any]) -> None:
+    if getattr(datamanager.dataparser, "max_image_size", None) is not None:  # The old factor would override it.
+        stored = {name: value for name, value in stored.items() if name != "downscale_factor"}
+    for name, owner in _data_owners(datamanager).items():
+        if name in stored:
+            value = Path(stored[name]) if name == "feature_folder" else stored[name]
+            prefix = "--pipeline.datamanager." if owner is datamanager else "--"
+            _follow(owner, prefix, name, getattr(type(owner), name), value)
 
 
 def _follow(config: object, prefix: str, name: str, default: Any, value: Any) -> None:

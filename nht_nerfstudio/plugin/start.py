@@ -1,8 +1,6 @@
 """The scene that a new run starts from."""
 
 import torch
-from nerfstudio.data.dataparsers.base_dataparser import DataparserOutputs
-from torch import Tensor
 
 from nht_nerfstudio.data.units import scene_unit
 from nht_nerfstudio.plugin.console import say
@@ -48,13 +46,5 @@ def first_scene(datamanager: NHTDataManager, recipe: Recipe, seed: int) -> tuple
     background = tuple(outputs.alpha_color.tolist()) if photos.have_alpha else None
     cameras = [datamanager.train_dataset.cameras[index] for index in spread_out(poses, unit)]
     viewpoints = tuple(Viewpoint(optics_of(camera), pose_of(camera).cpu()) for camera in cameras)
-    decoder, to_capture = initial_weights(appearance, generator).to(device), _to_capture(outputs)
+    decoder, to_capture = initial_weights(appearance, generator).to(device), datamanager.to_capture
     return Scene(primitives, decoder, appearance, background, to_capture=to_capture, viewpoints=viewpoints), units
-
-
-def _to_capture(outputs: DataparserOutputs) -> Tensor:
-    """The inverse of the dataparser's normalisation."""
-    forward, inverse = outputs.dataparser_transform[:3].double().cpu(), torch.eye(4, dtype=torch.float64)
-    back = forward[:, :3].inverse()
-    inverse[:3] = torch.column_stack([back / float(outputs.dataparser_scale), -back @ forward[:, 3]])
-    return inverse

@@ -27,7 +27,7 @@ from nht_nerfstudio.plugin import processes
 from nht_nerfstudio.plugin.console import say
 from nht_nerfstudio.plugin.pipeline import NHTPipeline
 from nht_nerfstudio.plugin.progress import Stopwatch, duration
-from nht_nerfstudio.plugin.settle import settle_budget, settle_device, settle_recipe
+from nht_nerfstudio.plugin.settle import data_settings, settle_budget, settle_device, settle_recipe
 from nht_nerfstudio.plugin.start import first_scene
 from nht_nerfstudio.render.native import runs_cuda_kernels, threads_to_kernels
 from nht_nerfstudio.semantics.start import with_first_head
@@ -114,6 +114,11 @@ class NHTTrainer(Trainer):
             raise InputError(
                 f"{path} has taken {checkpoint.step + 1} steps already. To go on, give a larger --max-num-iterations."
             )
+        if not self.pipeline.datamanager.is_placed_as(checkpoint.scene):
+            raise InputError(
+                f"{path} cannot be resumed: the capture is not placed as it was in that run. Give the same photos, "
+                "poses and dataparser, or train anew."
+            )
         photos, poses = len(self.pipeline.datamanager.photos), self.pipeline.model.pose_adjustment
         self.fit = Fit(checkpoint.scene, schedule, checkpoint.units, self.config.machine.seed, photos, poses)
         head = checkpoint.scene.head
@@ -187,7 +192,8 @@ class NHTTrainer(Trainer):
         if ranks.rank() or self._steps_taken == self._steps_saved or (not self.stop_training and fit.skipped):
             return
         poses = {name: getattr(self.config.pipeline.model.camera_optimizer, name) for name in POSE_SETTINGS}
-        checkpoint = Checkpoint(self._steps_taken - 1, fit.scene, fit.schedule, fit.units, fit.seed, fit.state(), poses)
+        step, data = self._steps_taken - 1, data_settings(self.config.pipeline.datamanager)
+        checkpoint = Checkpoint(step, fit.scene, fit.schedule, fit.units, fit.seed, fit.state(), poses, data)
         write_checkpoint(self.checkpoint_dir, checkpoint, self.config.save_only_latest_checkpoint)
         self._steps_saved, ended = self._steps_taken, time.monotonic()
         # A GPU trains so much faster than it saves that it may have to save less often.

@@ -50,17 +50,19 @@ def pose_of(camera: Cameras) -> Tensor:
     return torch.cat([pose[:, :3] / pose[:, :3].norm(dim=0), pose[:, 3:]], dim=1)
 
 
-def make_lens(optics: Optics, device: torch.device) -> Lens:
+def camera_from(optics: Optics, pose: Tensor) -> Cameras:
+    """Of shape [1]."""
     kind, width, height, intrinsics, distortion = optics
+    terms = torch.tensor(distortion) if distortion else None
+    return Cameras(
+        pose[None].clone(), *intrinsics, width=width, height=height, distortion_params=terms, camera_type=kind
+    )
+
+
+def make_lens(optics: Optics, device: torch.device) -> Lens:
+    kind, width, height = optics[:3]
     _hush_ray_generation()
-    at_origin = Cameras(
-        torch.eye(4)[None, :3],
-        *intrinsics,
-        width=width,
-        height=height,
-        distortion_params=torch.tensor(distortion) if distortion else None,
-        camera_type=kind,
-    ).to(device)
+    at_origin = camera_from(optics, torch.eye(4)[:3]).to(device)
     pixels = at_origin.get_image_coords().to(device)
     directions, origins = torch.empty(2, 3, height, width, device=device)
     band = max(1, _RAYS_AT_ONCE // width)

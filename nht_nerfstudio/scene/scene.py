@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from nht_nerfstudio.errors import InputError
-from nht_nerfstudio.render.cameras import view_from_camera
+from nht_nerfstudio.render.cameras import camera_from, view_from_camera
 from nht_nerfstudio.render.lens import View
 from nht_nerfstudio.render.primitives import Primitives
 from nht_nerfstudio.render.rasterize import rasterize
@@ -56,6 +56,10 @@ class Scene:
 
     def __repr__(self) -> str:
         return f"Scene({len(self)} primitives, {self.appearance})"
+
+    def start_cameras(self) -> list[Cameras]:
+        """Up to 32 of the training cameras, the most central one first. A scene with none gets a ring round it."""
+        return [camera_from(*viewpoint) for viewpoint in viewpoints_of(self)]
 
     def render(self, camera: Cameras, *, background: Colour | None = None) -> dict[str, Tensor]:
         """Draws one nerfstudio camera, placed in the coordinates that the scene was trained in.

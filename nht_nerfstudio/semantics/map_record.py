@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 
 from nht_nerfstudio.data.files import read_text
-from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.errors import InputError, refuse_newer
 from nht_nerfstudio.formats.atomic import whole_file
 
 RECORD_FILE = "features.json"
@@ -40,8 +40,7 @@ def read_record(folder: Path) -> MapRecord | None:
     version = values.pop("version", None) if isinstance(values, dict) else None
     if type(version) is not int or version < 1:
         raise InputError(f'{path} has no "version" number. {remedy}')
-    if version > _VERSION:
-        raise InputError(f"{path} is of version {version}, and this reads up to {_VERSION}. Upgrade nht-nerfstudio.")
+    refuse_newer(path, version, _VERSION)
     types = {field.name: field.type for field in fields(MapRecord)}
     for key, value in values.items():
         if type(value) is not types.get(key) or (key == "axes" and value not in ("", "CHW", "HWC")):

@@ -10,7 +10,7 @@ from nht_nerfstudio.formats.splat import write_splats
 from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.scene.similarity import carry_primitives
 from nht_nerfstudio.sharing.bake import bake
-from nht_nerfstudio.sharing.frame import Coordinates, frame_for, write_offset
+from nht_nerfstudio.sharing.frame import Coordinates, check_coordinates, frame_for, write_offset
 from nht_nerfstudio.sharing.mesh import RESOLUTION, fuse, write_mesh
 from nht_nerfstudio.sharing.progress import tell
 
@@ -44,6 +44,7 @@ def export(
     """
     path = Path(path).expanduser()
     check_output(path, compress=compress or None, steps=steps, resolution=resolution)
+    check_coordinates(coordinates)
     suffix = path.suffix.lower()
     if suffix == ".nht":
         write_nht(path, scene, compress)

@@ -14,6 +14,7 @@ from nht_nerfstudio.sharing.progress import tell
 
 Coordinates = Literal["capture", "scene"]
 
+_OFFSET_VERSION = 1
 _FAR = 256  # Times the scene's radius. From here on, float32 steps are more than 1/65536 of that radius.
 
 
@@ -23,10 +24,13 @@ class Frame(NamedTuple):
     """What must be added to the file's positions, if they would be too large for float32."""
 
 
-def to_coordinates(scene: Scene, coordinates: Coordinates) -> Similarity:
-    """From the scene's own."""
+def check_coordinates(coordinates: Coordinates) -> None:
     if coordinates not in get_args(Coordinates):
         raise InputError(f"--coordinates is {coordinates}. It must be capture or scene.")
+
+
+def to_coordinates(scene: Scene, coordinates: Coordinates) -> Similarity:
+    """From the scene's own."""
     try:
         return similarity_from(scene.to_capture if coordinates == "capture" else torch.eye(4))
     except InputError:
@@ -51,5 +55,5 @@ def write_offset(path: Path, frame: Frame) -> None:
         side.unlink(missing_ok=True)
         return
     with whole_file(side) as file:
-        file.write(json.dumps({"offset": frame.offset}).encode() + b"\n")
+        file.write(json.dumps({"version": _OFFSET_VERSION, "offset": frame.offset}).encode() + b"\n")
     tell(f"The coordinates are too large for float32. Add {frame.offset} to the positions, as {side} records.")

@@ -47,7 +47,7 @@ def _features(colours: Tensor, recipe: Recipe, generator: torch.Generator) -> Te
     if not recipe.textured:
         return functional.pad((colours - 0.5) / SH_BASE, (0, recipe.num_features - 3))
     features = (torch.rand(len(colours), recipe.num_features, generator=generator) - 0.5) * math.pi
-    if recipe.seed_colours:
+    if recipe.seed_colors:
         mix = torch.randn(3, recipe.latents, generator=generator) * _COLOUR
         features = _SPREAD * features + ((colours - 0.5) @ mix).repeat(1, recipe.kind.vertices)
     return features

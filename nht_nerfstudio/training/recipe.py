@@ -14,7 +14,7 @@ class Recipe(Appearance):
 
     max_primitives: int = 1_000_000
     """The most primitives that the scene grows to."""
-    seed_colours: bool = False
+    seed_colors: bool = False
     """Whether the features start from the seed points' colours, and not wholly at random."""
     initial_opacity: float = 0.5
     """Opacity of a primitive at the start."""

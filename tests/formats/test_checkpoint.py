@@ -41,7 +41,8 @@ def edit(path, change):
         (lambda c: c["scene"].pop("quats"), "has no 'quats'"),
         (lambda c: c["scene"].update(scales=c["scene"]["scales"][1:]), "its 'scales' is"),
         (lambda c: c["scene"].update(decoder=c["scene"]["decoder"].half()), "its 'decoder' is torch.float16"),
-        (lambda c: c["scene"]["appearance"].pop("view_encoding"), "view_encoding"),
+        (lambda c: c["training"]["recipe"].update(novelty=1), "novelty"),
+        (lambda c: c["training"]["data"].update(eval_interval="8"), "its 'data' has"),
         (lambda c: c["scene"]["appearance"].update(num_features="many"), "'appearance' is not valid"),
         (lambda c: c["scene"].update(background=[1.0]), "not a colour"),
         (lambda c: c["training"].pop("seed"), "has no 'seed'"),
@@ -91,6 +92,8 @@ def test_nerfstudios_tools_give_the_same_messages(capture, tmp_path):
     config.write_text(config.read_text().replace("\nversion: 1\n", "\nversion: 99\n"))
     with pytest.raises(SystemExit, match="is of format 99"):
         eval_setup(config)
+    with pytest.raises(InputError, match="is of format 99"):
+        load(config)
 
 
 def test_resume_refuses_a_missing_moment(capture, path, tmp_path):

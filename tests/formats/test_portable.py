@@ -15,10 +15,17 @@ from nht_nerfstudio.render.primitives import KINDS
 from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.scene.decoder import initial_weights
 from nht_nerfstudio.scene.scene import Scene
-from tests.samples import FOLDER, NAMES, first_picture, psnr, sample, stored_picture
+from tests.samples import FOLDER, NAMES, VARIANTS, first_picture, psnr, sample, stored_picture
 from tests.scenes import random_pose, random_primitives
 
 both_forms = pytest.mark.parametrize("compress", [False, True])
+
+
+def rewrite(source, path, change):
+    with safe_open(source, "pt") as file:
+        record, tensors = json.loads(file.metadata()["nht"]), {k: v.clone() for k, v in load_file(source).items()}
+    change(record, tensors)
+    save_file(tensors, path, {"nht": json.dumps(record)})
 
 
 @pytest.mark.parametrize("form", ["", "-compressed"])
@@ -27,6 +34,20 @@ def test_stored_files_still_draw_their_pictures(name, form):
     scene, stored = load(FOLDER / f"v1-{name}{form}.nht"), stored_picture(name)
     assert stored.std() > 0.1 and psnr(first_picture(scene), stored) > (38 if form else 50)
     assert (scene.head is not None) == (name == "gaussian")
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_so_do_those_with_other_encodings_cameras_and_backgrounds(name):
+    scene, stored = sample(name), stored_picture(name)
+    assert stored.std() > 0.1 and psnr(scene.render(scene.start_cameras()[0])["rgb"], stored) > 50
+
+
+def test_a_header_without_settings_has_the_documented_ones(tmp_path):
+    documented = Appearance("gaussian", 48, "sincos", 0.0, "per-ray", 128, 3)
+    scene = replace(sample(), appearance=documented, decoder=initial_weights(documented, torch.Generator()), head=None)
+    write_nht(tmp_path / "a.nht", scene)
+    rewrite(tmp_path / "a.nht", tmp_path / "b.nht", lambda record, _: record["appearance"].clear())
+    assert load(tmp_path / "b.nht").appearance == documented
 
 
 @both_forms
@@ -103,11 +124,7 @@ def bomb(record, tensors):
     ],
 )
 def test_wrong_contents_are_refused(tmp_path, form, change, message):
-    source = FOLDER / f"v1-gaussian{form}.nht"
-    with safe_open(source, "pt") as file:
-        record, tensors = json.loads(file.metadata()["nht"]), {k: v.clone() for k, v in load_file(source).items()}
-    change(record, tensors)
-    save_file(tensors, tmp_path / "a.nht", {"nht": json.dumps(record)})
+    rewrite(FOLDER / f"v1-gaussian{form}.nht", tmp_path / "a.nht", change)
     with pytest.raises(InputError, match=rf"a\.nht .*{message}"):
         load(tmp_path / "a.nht")
 

@@ -3,43 +3,67 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 from nerfstudio.utils.eval_utils import eval_setup
 
 from nht_nerfstudio import load
-from nht_nerfstudio.demo.capture import write_capture
+from nht_nerfstudio.data.layouts import read_capture
 from tests.runs import checkpoint, train
-from tests.samples import CAPTURE, FOLDER, first_picture, psnr, stored_picture
+from tests.samples import FOLDER, first_picture, psnr, stored_picture, write_sample_capture
 
-RUN = FOLDER / "v1-run"
+
+@pytest.fixture(params=["run", "semantic-run"])
+def name(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def sample_capture(tmp_path_factory):
+    write_sample_capture(folder := tmp_path_factory.mktemp("sample") / "capture")
+    return folder
 
 
 @pytest.fixture
-def in_place(tmp_path, monkeypatch):
+def in_place(name, sample_capture, tmp_path, monkeypatch):
     """The run's folder, where its config.yml says that it and the capture are."""
     monkeypatch.chdir(tmp_path)
-    write_capture(Path("capture"), **CAPTURE)
-    return shutil.copytree(RUN, Path("outputs/test/nht-lite/now"))
+    shutil.copytree(sample_capture, "capture")
+    return shutil.copytree(FOLDER / f"v1-{name}", Path(name, "test/nht-lite/now"))
 
 
-def test_it_draws_its_picture_with_no_capture():
-    stored = stored_picture("run")
-    assert stored.std() > 0.1 and psnr(first_picture(load(RUN / "config.yml")), stored) > 50
+def test_it_draws_its_picture_with_no_capture(name):
+    stored = stored_picture(name)
+    assert stored.std() > 0.1 and psnr(first_picture(load(FOLDER / f"v1-{name}" / "config.yml")), stored) > 50
 
 
-def test_its_config_holds_no_absolute_path():
-    text = (RUN / "config.yml").read_text()
+def test_its_head_gives_the_same_features():
+    scene, stored = load(FOLDER / "v1-semantic-run"), np.load(FOLDER / "v1-semantic-run.npy")
+    features = scene.render_features(scene.start_cameras()[0])[::3, ::3].cpu()
+    assert stored.std() > 0.05 and psnr(features, torch.from_numpy(stored)) > 50
+
+
+def test_its_config_holds_no_absolute_path(name):
+    text = (FOLDER / f"v1-{name}" / "config.yml").read_text()
     assert "- capture\n" in text and "- /" not in text and ": /" not in text
 
 
-def test_nerfstudios_tools_open_it(in_place):
+def test_nerfstudios_tools_open_it_with_the_capture_in_place(name, in_place):
     pipeline = eval_setup(in_place / "config.yml")[1]
-    assert psnr(first_picture(pipeline.model.scene), stored_picture("run")) > 50
-    camera, batch = next(iter(pipeline.datamanager.eval_dataloader))
-    drawn, photo = pipeline.model.get_outputs_for_camera(camera)["rgb"].cpu(), batch["image"].cpu()
-    assert psnr(drawn, photo) > psnr(photo.mean((0, 1)), photo) + 1  # The capture is placed as it was in training.
+    assert psnr(first_picture(pipeline.model.scene), stored_picture(name)) > 50
+    torch.testing.assert_close(pipeline.datamanager.to_capture, pipeline.model.scene.to_capture, atol=1e-6, rtol=0)
+    assert [path.stem for path in pipeline.datamanager.eval_dataset.image_filenames] == ["0000", "0008", "0016"]
 
 
-def test_it_resumes(in_place):
+def test_its_start_cameras_map_onto_the_captures(name, sample_capture):
+    scene = load(FOLDER / f"v1-{name}")
+    places = torch.cat([camera.camera_to_worlds[:, :, 3] for camera in scene.start_cameras()]).double()
+    places = places @ scene.to_capture[:3, :3].T + scene.to_capture[:3, 3]
+    gaps = torch.cdist(places, torch.from_numpy(read_capture(sample_capture).camera_to_worlds[:, :, 3])).min(1)
+    assert len(set(gaps.indices.tolist())) == 14 and gaps.values.max() < 1e-5
+
+
+def test_it_resumes(name, in_place):
     resumed = checkpoint(train("capture", "later", "--load-dir", in_place / "nerfstudio_models", small=(), steps=405))
-    assert resumed.step == 404 and 25 < psnr(first_picture(resumed.scene), stored_picture("run")) < 60
+    assert resumed.step == 404 and 25 < psnr(first_picture(resumed.scene), stored_picture(name)) < 60

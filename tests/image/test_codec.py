@@ -1,6 +1,7 @@
 """Encoding and decoding from Python."""
 
 import io
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,10 +10,11 @@ import torch
 from PIL import Image
 
 from nht_nerfstudio import InputError, decode_image, encode_image
-from nht_nerfstudio.image import nhti
+from nht_nerfstudio.image import decoder, nhti
 from nht_nerfstudio.image.fit import Fit, smallest_file
 from nht_nerfstudio.image.picture import Picture, psnr, squared_errors
 from nht_nerfstudio.image.recipe import Recipe
+from nht_nerfstudio.image.state import State
 from nht_nerfstudio.image.tone import Tone
 from tests.samples import FOLDER
 
@@ -75,7 +77,29 @@ def test_colours_under_alpha_0_take_no_bits():
     clean[:, :20] = 0
     junk = clean.copy()
     junk[:, :20, :3] = np.random.default_rng(0).integers(256, size=(30, 20, 3))
-    assert encode_image(junk, bpp=8, steps=10) == encode_image(clean, bpp=8, steps=10)
+    assert encode_image(junk, bpp=8, steps=10, device="cpu") == encode_image(clean, bpp=8, steps=10, device="cpu")
+
+
+def test_decoding_in_inference_mode_does_not_spoil_a_later_fit():
+    decoder._live_weights.cache_clear()
+    with torch.inference_mode():
+        samples = decode_image(SAMPLE)
+    assert quality(decode_image(encode_image(samples, bpp=3, steps=20)), samples) > 15
+
+
+def test_a_card_that_is_too_small_is_named(monkeypatch):
+    monkeypatch.setattr(State, "step", mock.Mock(side_effect=torch.OutOfMemoryError))
+    with pytest.raises(InputError, match=r"too little memory for 0\.3 megapixels.*CUDA_VISIBLE_DEVICES="):
+        encode_image(PHOTO, bpp=0.1)
+
+
+def test_sharp_edges_get_a_finer_lattice_than_noise():
+    y, x = np.ogrid[:96, :96]
+    rings = 40 + 170 * (1.5 * np.sin(np.hypot(x - 40, y - 50) / 5)).clip(-0.5, 0.5) + 85
+    noisy = rings + np.random.default_rng(0).normal(0, 25, rings.shape)
+    files = [encode_image(part.clip(0, 255).astype(np.uint8), bpp=1, steps=100) for part in (rings, noisy)]
+    fine, coarse = (nhti.unpack(data, "")[1].lattice.extent[0] for data in files)
+    assert fine > 2 * coarse
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 3), (1, 300, 1), (65535, 1, 1), (2, 3, 4), (40, 40, 3)])

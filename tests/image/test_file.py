@@ -10,7 +10,7 @@ from PIL import Image
 
 from nht_nerfstudio import InputError, decode_image
 from nht_nerfstudio.image import nhti, streams
-from tests.samples import FOLDER
+from tests.samples import FOLDER, IMAGES
 
 SAMPLE = FOLDER / "v1-image.nhti"
 WIDTH_AT, BITS_AT, WHITE_AT, LATENTS_AT, COUNTS_AT, SCALES_AT, WEIGHTS_AT = 5, 13, 16, 28, 31, 55, 87
@@ -33,6 +33,13 @@ def test_the_stored_sample_decodes_as_it_did(level):
     assert np.abs(differences).max() <= 1 and np.abs(differences).mean() < 0.01
 
 
+@pytest.mark.parametrize("name", IMAGES)
+def test_so_do_those_of_other_kinds_of_samples(name):
+    decoded, stored = decode_image(FOLDER / f"v1-{name}.nhti")[::2, ::2], np.load(FOLDER / f"v1-{name}.npy")
+    assert decoded.dtype == stored.dtype and stored.std() > 1
+    np.testing.assert_allclose(decoded, stored, rtol=1e-4, atol=1e-5 if name == "light" else 1)
+
+
 def test_a_file_that_is_cut_or_has_a_wrong_bit_is_refused():
     data = SAMPLE.read_bytes()
     for at in range(len(data)):
@@ -44,7 +51,7 @@ def test_a_file_that_is_cut_or_has_a_wrong_bit_is_refused():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ((4, "B", 2), "version 2.*Upgrade"),
+        ((4, "B", 2), "format 2.*Upgrade"),
         ((WIDTH_AT, "<2H", 65535, 65535), "size is impossible"),
         ((WIDTH_AT, "<H", 0), "size is impossible"),
         ((WIDTH_AT + 4, "<H", 5), "do not span"),

@@ -3,6 +3,7 @@
 import math
 import os
 import resource
+import shutil
 import signal
 import subprocess
 import time
@@ -10,8 +11,10 @@ import time
 import pytest
 import torch
 from nerfstudio.scripts.eval import ComputePSNR
+from nerfstudio.utils.eval_utils import eval_setup
 
 from nht_nerfstudio import load
+from nht_nerfstudio.demo.capture import write_capture
 from nht_nerfstudio.formats import checkpoint as checkpoints
 from nht_nerfstudio.plugin.trainer import NHTTrainer
 from nht_nerfstudio.render.lens import View
@@ -66,6 +69,24 @@ def test_a_finished_run_can_be_extended(run, capture, tmp_path):
         train(capture, tmp_path, "--load-dir", models(run), steps=None)
     longer = checkpoint(train(capture, tmp_path, "--load-dir", models(run), steps=160))
     assert longer.step == 159 and not torch.equal(longer.scene.decoder, checkpoint(run).scene.decoder)
+
+
+def test_a_resumed_run_keeps_its_photos_and_their_size_unless_told(capture, tmp_path):
+    first = train(capture, tmp_path / "1", "nht-data", "--eval-interval", 4, "--downscale-factor", 2, steps=2)
+    kept = checkpoint(train(capture, tmp_path / "2", "--load-dir", models(first), steps=3)).data
+    assert (kept["eval_interval"], kept["downscale_factor"]) == (4, 2)
+    told = "nht-data", "--eval-interval", 8, "--max-image-size", 40
+    changed = checkpoint(train(capture, tmp_path / "3", "--load-dir", models(first), *told, steps=3)).data
+    assert changed == {"camera_res_scale_factor": 1, "eval_interval": 8, "max_image_size": 40}
+
+
+def test_a_capture_that_has_changed_is_noticed(capture, tmp_path, capsys):
+    config = train(data := shutil.copytree(capture, tmp_path / "data"), tmp_path, steps=2)
+    write_capture(data, views=9, width=64, height=48)
+    with pytest.raises(SystemExit, match="not placed as it was"):
+        train(data, tmp_path / "later", "--load-dir", models(config), steps=3)
+    eval_setup(config)
+    assert "no longer line up" in capsys.readouterr().out
 
 
 def test_a_kill_in_the_midst_of_a_save_leaves_a_run_that_opens(capture, tmp_path):

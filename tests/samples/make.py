@@ -1,4 +1,4 @@
-"""Makes the stored files from the demo scene: python -m tests.samples.make [--only nht|run]
+"""Makes the stored files that are missing: python -m tests.samples.make
 
 They stand for files that users hold. Once a format is released, add samples for the next and leave these as they are.
 """
@@ -8,71 +8,121 @@ import shutil
 import tempfile
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
 
+import numpy as np
+import skimage.data
 import torch
-import tyro
 from PIL import Image
 
-from nht_nerfstudio import load
-from nht_nerfstudio.demo.capture import write_capture
+from nht_nerfstudio import decode_image, load
 from nht_nerfstudio.formats import checkpoint, portable
 from nht_nerfstudio.formats.run import checkpoint_of_run
+from nht_nerfstudio.image import nhti
+from nht_nerfstudio.image.fit import Fit
+from nht_nerfstudio.image.recipe import Recipe
+from nht_nerfstudio.image.tone import Tone
+from nht_nerfstudio.render.cameras import CameraType
 from nht_nerfstudio.scene.head import Head
 from tests.runs import train
-from tests.samples import CAPTURE, FOLDER, first_picture
+from tests.samples import FOLDER, first_picture, write_sample_capture
 
-FLAGS = {
+SMALL = {"max-primitives": 250, "decoder-width": 16, "pixel-strides": 1}
+TINY = {"max-primitives": 120, "num-features": 12}
+SCENES = {
     "gaussian": {},
     "surfel": {"primitive": "surfel"},
     "triangle": {"primitive": "triangle", "initial-scale": 2},
     "sh": {"feature-encoding": "sh", "features-lr": 0.02},
 }
-SMALL = {"max-primitives": 250, "decoder-width": 16, "pixel-strides": 1}
+# The settings, the start camera and the background.
+VARIANTS = {
+    "cos": ({"view-encoding": "centre-ray"}, {"kind": CameraType.FISHEYE, "distortion": (0.1, 0, 0, 0, 0, 0)}, None),
+    "relu": ({"min-weight": 0}, {"distortion": (-0.1, 0.02, 0, 0, 0.01, -0.02)}, None),
+    "identity": ({"decoder-layers": 1}, {"kind": CameraType.EQUIRECTANGULAR}, (0.1, 0.5, 1.0)),
+}
+EXTRAS = {"primitive": "triangle", "initial-scale": 2, "semantic-head": True, "correct-exposure": True}
+RUNS = {
+    "run": ({"max-primitives": 150, "num-features": 16}, ()),
+    "semantic-run": (
+        TINY | EXTRAS | {"camera-optimizer.mode": "SO3xR3"},
+        ("--pipeline.datamanager.feature-folder", "capture/maps"),
+    ),
+}
 
 
-def main(only: Literal["nht", "run"] | None = None):
+def main():
     before = Path.cwd()
     with tempfile.TemporaryDirectory() as work:
         os.chdir(work)  # So that config.yml holds relative paths alone.
         try:
-            write_capture(Path("capture"), **CAPTURE)
-            if only != "run":
-                make_portable_files()
-            if only != "nht":
-                make_run()
+            write_sample_capture(Path("capture"))
+            make_scenes()
+            make_variants()
+            make_runs()
         finally:
             os.chdir(before)
+    make_images()
 
 
-def make_portable_files():
-    for name, settings in FLAGS.items():
-        scene, stem = load(trained(name, settings), device="cpu"), f"v{portable.VERSION}-{name}"
+def missing(table, version, suffix):
+    paths = {name: FOLDER / f"v{version}-{name}{suffix}" for name in table}
+    return [(name, path, table[name]) for name, path in paths.items() if not path.exists()]
+
+
+def make_scenes():
+    for name, path, settings in missing(SCENES, portable.VERSION, ".nht"):
+        scene = load(trained(name, settings), device="cpu")
         if name == "gaussian":  # A stand-in for a trained head: only its place in the file matters.
             scene = replace(scene, head=Head(torch.arange(34.0).view(2, 17), torch.eye(17), "stand-in"))
-        portable.write_nht(FOLDER / f"{stem}.nht", scene)
-        portable.write_nht(FOLDER / f"{stem}-compressed.nht", scene, compress=True)
-        save_picture(scene, FOLDER / f"{stem}.png")
+        portable.write_nht(path, scene)
+        portable.write_nht(path.with_stem(f"{path.stem}-compressed"), scene, compress=True)
+        save_picture(scene, path)
 
 
-def make_run():
-    config, folder = trained("outputs", {"max-primitives": 150, "num-features": 16}), f"v{checkpoint.VERSION}-run"
-    shutil.rmtree(FOLDER / folder, ignore_errors=True)
-    for path in (config, checkpoint_of_run(config)):
-        copy = FOLDER / folder / path.relative_to(config.parent)
-        copy.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(path, copy)
-    save_picture(load(config, device="cpu"), FOLDER / f"{folder}.png")
+def make_variants():
+    for name, path, (settings, optics, background) in missing(VARIANTS, portable.VERSION, ".nht"):
+        scene = load(trained(name, TINY | {"feature-encoding": name} | settings), device="cpu")
+        first = scene.viewpoints[0]
+        viewpoints = (first._replace(optics=first.optics._replace(**optics)),)
+        portable.write_nht(path, replace(scene, viewpoints=viewpoints, background=background))
+        save_picture(load(path, device="cpu"), path)
 
 
-def trained(output, settings):
-    flags = [word for key, value in (SMALL | settings).items() for word in (f"--pipeline.model.{key}", value)]
-    return train("capture", output, *flags, small=(), steps=400)
+def make_runs():
+    for name, folder, (settings, flags) in missing(RUNS, checkpoint.VERSION, ""):
+        config = trained(name, settings, *flags)
+        for path in (config, checkpoint_of_run(config)):
+            copy = folder / path.relative_to(config.parent)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(path, copy)
+        save_picture(scene := load(config, device="cpu"), folder)
+        if scene.head is not None:
+            np.save(folder, scene.render_features(scene.start_cameras()[0])[::3, ::3].numpy())
 
 
-def save_picture(scene, path):
-    Image.fromarray((255 * first_picture(scene)).round().byte().numpy()).save(path)
+def make_images():
+    photo = skimage.data.astronaut()[40:200:5, 150:310:4]
+    ramp = np.broadcast_to(np.linspace(0, 1, 40)[:, None], (32, 40, 1))
+    table = {
+        "light": (np.concatenate([40 * (photo / 255) ** 4 - 0.01, ramp], 2).astype(np.float32), Recipe(200)),
+        "grey": (257 * photo[..., :1].astype(np.uint16), Recipe(200)),
+        "opaque": (np.concatenate([photo, np.full_like(photo[..., :1], 255)], 2), Recipe(200, width=32, layers=2)),
+    }
+    for _, path, (samples, recipe) in missing(table, nhti.VERSION, ".nhti"):
+        tone, budget = Tone.of(samples), 1000 * recipe.layers**2
+        list(fit := Fit(torch.from_numpy(tone.to_unit(samples)), tone, budget, recipe))
+        path.write_bytes(fit.data)
+        np.save(path.with_suffix(""), decode_image(fit.data)[::2, ::2])
+
+
+def trained(output, settings, *flags):
+    model = [word for key, value in (SMALL | settings).items() for word in (f"--pipeline.model.{key}", value)]
+    return train("capture", output, *model, *flags, small=(), steps=400)
+
+
+def save_picture(scene, beside):
+    Image.fromarray((255 * first_picture(scene)).round().byte().numpy()).save(beside.with_suffix(".png"))
 
 
 if __name__ == "__main__":
-    tyro.cli(main)
+    main()

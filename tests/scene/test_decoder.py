@@ -16,6 +16,12 @@ def inputs(appearance, view):
     return initial_weights(appearance, generator), harmonics
 
 
+def assert_same_gradients(got, ours, want, exact, generator):
+    directions = [torch.randn(planes.shape, generator=generator) for planes in got]
+    gradients = torch.autograd.grad(got, ours, directions), torch.autograd.grad(want, exact, directions)
+    assert all((a - b).norm() < 1e-4 * b.norm() for a, b in zip(*gradients, strict=True))
+
+
 @pytest.mark.usefixtures("level")
 @pytest.mark.parametrize(
     ("appearance", "size"),
@@ -52,9 +58,7 @@ def test_hidden_layer_probe_and_other_outputs(network):
     got, want = run_native(network, *ours, None, True, probe), run_with_torch(network, *exact, None, True, probe)
     assert [len(planes) for planes in got] == [network.outputs, network.width, 21]
     torch.testing.assert_close(got, type(want)(*(planes.float() for planes in want)), rtol=1e-4, atol=1e-4)
-    directions = [torch.randn(planes.shape, generator=generator) for planes in got[:2]]
-    gradients = torch.autograd.grad(got[:2], ours, directions), torch.autograd.grad(want[:2], exact, directions)
-    assert all((a - b).norm() < 1e-4 * b.norm() for a, b in zip(*gradients, strict=True))
+    assert_same_gradients(got[:2], ours, want[:2], exact, generator)
 
 
 @pytest.mark.usefixtures("level")
@@ -67,9 +71,7 @@ def test_units_that_are_off_for_whole_runs_of_pixels():
     got, want = run_native(network, *ours, None, True), run_with_torch(network, *exact, None, True)
     assert 0.2 < (want.hidden == 0).float().mean() < 0.8
     assert all((a - b).abs().max() < 1e-5 for a, b in zip(got[:2], want[:2], strict=True))
-    directions = [torch.randn(planes.shape, generator=generator) for planes in got[:2]]
-    gradients = torch.autograd.grad(got[:2], ours, directions), torch.autograd.grad(want[:2], exact, directions)
-    assert all((a - b).norm() < 1e-4 * b.norm() for a, b in zip(*gradients, strict=True))
+    assert_same_gradients(got[:2], ours, want[:2], exact, generator)
 
 
 @pytest.mark.parametrize(("features", "count"), [(16, 38_912), (32, 38_912), (48, 40_960), (64, 40_960), (80, 43_008)])

@@ -9,8 +9,10 @@ import torch
 from PIL import Image
 
 from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.semantics.map_record import MapRecord, read_record
 from nht_nerfstudio.semantics.maps import find_maps
 from nht_nerfstudio.semantics.stored import Stored
+from nht_nerfstudio.semantics.weights import digest
 from tests.semantics.lseg_checkpoints import Trap
 
 LSEG = "ViT-B-32-quickgelu/openai"
@@ -267,3 +269,11 @@ def test_a_bad_record_is_refused(tmp_path, record, message):
     (tmp_path / "features/features.json").write_text(record)
     with pytest.raises(InputError, match=rf"features\.json .*{message}"):
         find_maps(photos_at(tmp_path, "a.png"), tmp_path)
+
+
+def test_a_record_of_version_1_still_matches_its_weights(tmp_path):
+    network = torch.nn.Linear(2, 1)
+    network.load_state_dict({"weight": torch.tensor([[1.0, 2.0]]), "bias": torch.tensor([3.0])})
+    stored = {"text_model": LSEG, "axes": "HWC", "encoder": "lseg", "size": 480, "weights": "9035ebedbc08278b"}
+    (tmp_path / "features.json").write_text(json.dumps({"version": 1, **stored}))
+    assert read_record(tmp_path) == MapRecord(LSEG, "HWC", "lseg", 480, digest(network))

@@ -55,6 +55,11 @@ def test_every_kind_bakes(tmp_path, name):
     assert len(scene) < PlyData.read(tmp_path / "150.ply")["vertex"].count <= 3 * len(scene)
 
 
+def test_unknown_coordinates_are_refused(tmp_path):
+    with pytest.raises(InputError, match="must be capture or scene"):
+        export(sample(), tmp_path / "a.nht", coordinates="world")
+
+
 def test_map_coordinates_get_an_offset_beside_the_file(tmp_path):
     scene, side = far_away(sample()), tmp_path / "a.ply.offset.json"
     export(scene, tmp_path / "a.ply", steps=20)

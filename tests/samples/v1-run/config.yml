@@ -44,7 +44,7 @@ method_name: nht-lite
 mixed_precision: false
 optimizers: {}
 output_dir: !!python/object/apply:pathlib.PosixPath
-- outputs
+- run
 pipeline: !!python/object:nht_nerfstudio.plugin.pipeline.NHTPipelineConfig
   _target: !!python/name:nht_nerfstudio.plugin.pipeline.NHTPipeline ''
   datamanager: !!python/object:nht_nerfstudio.plugin.datamanager.NHTDataManagerConfig
@@ -121,7 +121,7 @@ pipeline: !!python/object:nht_nerfstudio.plugin.pipeline.NHTPipelineConfig
     refinement: error
     scale_weight: 0.005
     scales_lr: 0.015
-    seed_colours: true
+    seed_colors: true
     semantic_head: false
     semantic_pixels: 1024
     semantic_weight: 1.0
