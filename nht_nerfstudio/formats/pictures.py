@@ -17,6 +17,7 @@ from nht_nerfstudio.image.tone import Samples, Tone, as_light, for_display
 
 WRITTEN_SUFFIXES = (".png", ".tif", ".tiff", ".exr")
 _TIFF_SUFFIXES = (".tif", ".tiff")  # Most RAW files begin as a TIFF does, so the name tells them apart.
+_PLAIN_TIFFS = (tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.RGB)
 _EXR_CHANNELS = ("RGBA", "RGB", "YA", "Y")
 
 
@@ -88,7 +89,8 @@ def _read_tiff(path: Path) -> Picture:
     with tifffile.TiffFile(path) as file:
         page = file.pages.first
         check_size(page.imagewidth, page.imagelength, str(path))
-        if page.photometric not in (tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.RGB) or page.dtype == bool:
+        inverted = page.photometric == tifffile.PHOTOMETRIC.MINISWHITE
+        if not (inverted or page.photometric in _PLAIN_TIFFS) or page.dtype == bool:
             with Image.open(path) as image:  # It knows palettes and inks, and sets a TIFF upright by itself.
                 return Picture.of(_converted(image), str(path))
         array = np.moveaxis(page.asarray(), 0, -1) if page.axes == "SYX" else page.asarray()
@@ -96,6 +98,8 @@ def _read_tiff(path: Path) -> Picture:
     samples, tone = picture.samples, Tone(8 * picture.samples.itemsize, picture.samples.shape[2])
     if not tone.linear and page.bitspersample < tone.bits:
         samples[:] = np.rint(samples * (tone.full / (2**page.bitspersample - 1)))
+    if inverted:
+        samples[..., 0] = tone.full - samples[..., 0]
     if tone.has_alpha and tone.linear and tifffile.EXTRASAMPLE.UNASSALPHA in page.extrasamples:
         samples[..., :-1] *= samples[..., -1:]
     if tone.has_alpha and not tone.linear and tifffile.EXTRASAMPLE.ASSOCALPHA in page.extrasamples:
@@ -107,6 +111,11 @@ def _read_exr(path: Path) -> Picture:
     low, high = OpenEXR.File(str(path), header_only=True).header()["dataWindow"]
     check_size(int(high[0]) - int(low[0]) + 1, int(high[1]) - int(low[1]) + 1, str(path))
     channels = OpenEXR.File(str(path), separate_channels=True).channels()
+    layers = {name.rpartition(".")[0] for name in channels if name.endswith(".R")}
+    # Blender names its finished picture so, among the other passes.
+    layers = {layer for layer in layers if layer.endswith(".Combined")} or layers
+    if len(layers) == 1 and not {"R", "Y"} & set(channels):
+        channels = {name.removeprefix(f"{min(layers)}."): channel for name, channel in channels.items()}
     names = next((names for names in _EXR_CHANNELS if set(names) <= set(channels)), None)
     if names is None or "RY" in channels:
         raise InputError(f"{path} has the channels {', '.join(channels)}. Save it with R, G and B, or with Y alone.")

@@ -67,6 +67,29 @@ def test_a_tiff_may_be_planar_big_endian_or_premultiplied(tmp_path):
     assert read_picture(path).samples.ravel().tolist() == [50, 100, 0, 51]
 
 
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+def test_a_tiff_may_count_from_white(tmp_path, dtype):
+    grey = noise(1, dtype)
+    tifffile.imwrite(tmp_path / "a.tif", ~grey[..., 0], photometric="miniswhite")
+    assert np.array_equal(read_picture(tmp_path / "a.tif").samples, grey)
+
+
+@pytest.mark.parametrize(
+    ("layers", "read"), [(["beauty."], 0), (["beauty.", ""], 1), (["View.Albedo.", "View.Combined."], 1)]
+)
+def test_the_picture_is_found_among_an_exrs_layers(tmp_path, layers, read):
+    planes = {layer + name: np.full((4, 6), i, np.float16) for i, layer in enumerate(layers) for name in "RGB"}
+    OpenEXR.File({}, planes).write(str(tmp_path / "a.exr"))
+    assert np.array_equal(read_picture(tmp_path / "a.exr").samples, np.full((4, 6, 3), read))
+
+
+def test_an_exr_with_two_likely_layers_is_refused(tmp_path):
+    planes = {layer + name: np.ones((4, 6), np.float16) for layer in ("left.", "right.") for name in "RGB"}
+    OpenEXR.File({}, planes).write(str(tmp_path / "a.exr"))
+    with pytest.raises(InputError, match=r"has the channels left\.B"):
+        read_picture(tmp_path / "a.exr")
+
+
 def test_a_half_exr_counts_16_bits_and_unknown_channels_are_named(tmp_path):
     path, plane = tmp_path / "a.exr", np.full((4, 6), -2.5, np.float16)
     OpenEXR.File({}, dict.fromkeys("RGBZ", plane)).write(str(path))
