@@ -52,15 +52,21 @@ def picture_of(name: str, side: int) -> Picture:
 
 
 def with_nht(picture: Picture, budget: int, steps: int) -> tuple[Samples, Row]:
-    """Also scores the fit in floating point: before each stage of rounding, and at its end."""
+    """Also scores the fit in floating point: before each stage of rounding, at its end, and if it is never rounded."""
     tone, recipe = picture.tone, Recipe(steps)
-    fit = Fit(torch.from_numpy(tone.to_unit(picture.samples)), tone, budget, recipe)
+
+    def fitted(recipe: Recipe, moments: dict[int, str]) -> tuple[Fit, Row]:
+        fit, row = Fit(torch.from_numpy(tone.to_unit(picture.samples)), tone, budget, recipe), {}
+        for step in fit:
+            if step in moments:
+                drawn = tone.rounded(tone.from_unit(fit.state.texture.draw().numpy()))
+                row[moments[step]] = psnr(squared_errors(drawn, picture.samples, tone))
+        return fit, row
+
     moments = {int(recipe.snap_from * steps): "psnr_unrounded", int(recipe.round_from * steps): "psnr_snapped"}
-    moments[steps], row = "psnr_fitted", {}
-    for step in fit:
-        if step in moments:
-            drawn = tone.rounded(tone.from_unit(fit.state.texture.draw().numpy()))
-            row[moments[step]] = psnr(squared_errors(drawn, picture.samples, tone))
+    fit, row = fitted(recipe, moments | {steps: "psnr_fitted"})
+    after_the_end = Recipe(steps, snap_from=2, snap_until=2, round_from=2, round_until=2)
+    row |= fitted(after_the_end, {steps: "psnr_never_rounded"})[1]
     return decode_image(fit.data), row | {"bytes": len(fit.data), "vertices": len(fit.state.mesh)}
 
 
@@ -162,7 +168,7 @@ def print_tables(rows: list[Row]) -> None:
         ]
         table("PSNR / LPIPS at 0.5 bpp:", ["Picture", *methods], lines)
     stages = {"psnr_unrounded": "Before any rounding", "psnr_snapped": "Positions rounded"}
-    stages |= {"psnr_fitted": "End of the fit", "psnr": "From the file"}
+    stages |= {"psnr_fitted": "End of the fit", "psnr": "From the file", "psnr_never_rounded": "Never rounded"}
     lines = [[rate, *(cell(key, rate=rate, method="NHT") for key in stages)] for rate in rates]
     table("Quantisation, as the mean PSNR of all pictures:", ["Budget", *stages.values()], lines)
 
