@@ -1,4 +1,4 @@
-"""The four things that COLMAP does for us, through pycolmap or else through a `colmap` program.
+"""The things that COLMAP does for us, through pycolmap or else through a `colmap` program.
 
 Either runs in a process of its own, in the work folder, and is given plain relative names alone.
 """
@@ -36,6 +36,10 @@ _STATIONARY_PIXELS = 1.5
 _MIN_MODEL_SIZE = 3
 # The global mapper places the cameras with about this many tracks each, and then triangulates all the rest.
 _TRACKS_PER_VIEW = 150
+# Adjusting all tracks together with the poses takes ever more iterations as a walk grows. From this many views on,
+# the poses rest on the first tracks alone, the iterations are limited, and the other points are added at the end.
+_MANY_VIEWS = 200
+_ITERATIONS_FOR_MANY_VIEWS = 30
 
 
 class Features(NamedTuple):
@@ -86,16 +90,19 @@ class Colmap(ABC):
     def map(self, mapper: Mapper, output: str, shots: int) -> None:
         """Writes each model that the mapper finds into a subfolder of `output`. It may find none."""
         (self.work / output).mkdir()
-        if mapper == "global":
-            counter = _Progress("Solving for the poses, in stages", 9, r"=== Running|Global bundle adjustment iter")
-        else:
+        if mapper == "incremental":
             counter = _Progress("Adding the views one by one", shots, r"Registering image #")
-        for command in self._map_commands(mapper, output):
+        else:
+            counter = _Progress("Solving for the poses, in stages", 9, r"=== Running|Global bundle adjustment iter")
+        for command in self._map_commands(mapper, output, shots):
             self._run(command, counter, may_fail=True)
 
     def adjust(self, model: str) -> None:
         """Runs bundle adjustment on the model in that folder, in place, with the principal points set free."""
         self._run(self._adjust_command(model), _Progress("Refining the poses", 1, "^"))
+
+    def add_points(self, model: str, shots: int) -> None:  # noqa: B027
+        """Triangulates, in place, the tracks that the mapper left out of the model in that folder, if it left any."""
 
     @abstractmethod
     def _extract_command(self, sift: dict[str, Any], threads: int) -> list[str]: ...
@@ -104,7 +111,7 @@ class Colmap(ABC):
     def _match_command(self) -> list[str]: ...
 
     @abstractmethod
-    def _map_commands(self, mapper: Mapper, output: str) -> list[list[str]]: ...
+    def _map_commands(self, mapper: Mapper, output: str, shots: int) -> list[list[str]]: ...
 
     @abstractmethod
     def _adjust_command(self, model: str) -> list[str]: ...
@@ -134,6 +141,19 @@ class Pycolmap(Colmap):
 
     mappers = ("global", "incremental")
 
+    def add_points(self, model: str, shots: int) -> None:
+        if shots < _MANY_VIEWS:
+            return
+        paths = {"database_path": DATABASE, "image_path": IMAGES, "output_path": model}
+        options = {
+            "num_threads": 1,
+            "random_seed": 0,
+            "ba_global_max_refinements": 1,
+            "ba_global_max_num_iterations": 3,
+        }
+        command = self._call("triangulate_points", reconstruction=model, **paths, options=options)
+        self._run(command, _Progress("Adding the points of each view", shots, r"Triangulating image #"))
+
     def _extract_command(self, sift: dict[str, Any], threads: int) -> list[str]:
         options = {"num_threads": threads, "sift": sift}
         paths = {"database_path": DATABASE, "image_path": IMAGES}
@@ -153,15 +173,18 @@ class Pycolmap(Colmap):
             device="cpu",
         )
 
-    def _map_commands(self, mapper: Mapper, output: str) -> list[list[str]]:
+    def _map_commands(self, mapper: Mapper, output: str, shots: int) -> list[list[str]]:
         paths = {"database_path": DATABASE, "image_path": IMAGES, "output_path": output}
         options: dict[str, Any] = {"num_threads": 1, "random_seed": 0, "min_model_size": _MIN_MODEL_SIZE}
         if mapper == "incremental":
             return [self._call("incremental_mapping", **paths, options=options)]
-        options["mapper"] = {"track_required_tracks_per_view": _TRACKS_PER_VIEW}
+        settings: dict[str, Any] = {"track_required_tracks_per_view": _TRACKS_PER_VIEW}
+        if shots >= _MANY_VIEWS:
+            solver = {"max_num_iterations": _ITERATIONS_FOR_MANY_VIEWS}
+            settings |= {"skip_retriangulation": True, "bundle_adjustment": {"ceres": {"solver_options": solver}}}
         return [
             self._call("calibrate_view_graph", database_path=DATABASE, options={"random_seed": 0}),
-            self._call("global_mapping", **paths, options=options),
+            self._call("global_mapping", **paths, options=options | {"mapper": settings}),
         ]
 
     def _adjust_command(self, model: str) -> list[str]:
@@ -200,7 +223,7 @@ class Program(Colmap):
             stationary_matches_max_error=_STATIONARY_PIXELS,
         )
 
-    def _map_commands(self, mapper: Mapper, output: str) -> list[list[str]]:
+    def _map_commands(self, mapper: Mapper, output: str, shots: int) -> list[list[str]]:
         options = {"database_path": DATABASE, "image_path": IMAGES, "output_path": output}
         if mapper == "incremental":
             return [self._command("mapper", **options, min_model_size=_MIN_MODEL_SIZE)]

@@ -13,6 +13,7 @@ from nht_nerfstudio.sfm.database import Database, Pair
 from nht_nerfstudio.sfm.model import NO_MODEL, Model, read_model, write_model
 from nht_nerfstudio.sfm.pairs import choose_pairs, similarities
 from nht_nerfstudio.sfm.shots import Shot
+from nht_nerfstudio.sfm.tears import warn_of_tears
 from nht_nerfstudio.sfm.zoom import seems_zoomed
 
 _FIRST_FEATURES = Features(most=2500, peak_threshold=0.004)
@@ -61,9 +62,11 @@ class Search:
         if self._missing_share() > _MISSING_TO_FAIL:
             raise diagnosis.too_little_overlap(self._source, len(self._best.shots), total)
         diagnosis.check_parallax(self._source, self._best)
+        model = self._with_all_points(self._with_refined_principal_point(self._best))
         if seems_zoomed(self._best):
-            self._try_own_focals()
-        return self._with_refined_principal_point(self._best)
+            model = self._with_own_focals() or model
+        warn_of_tears(model, self._database.inlier_counts(), [shot.name for shot in self._shots])
+        return model
 
     def _attempts(self) -> Iterator[str]:
         """Makes one attempt after another, and in between yields what the next one will add."""
@@ -119,7 +122,8 @@ class Search:
         if len(model.shots) > len(self._best.shots):
             self._best = model
 
-    def _try_own_focals(self) -> None:
+    def _with_own_focals(self) -> Model | None:
+        """Returns a model with a focal length for each shot, if that fits clearly better."""
         say("The focal length seems to change between views. Trying one for each view.")
         pairs = self._database.inlier_counts()
         self._database.set_cameras(first_cameras(self._shots, one_for_each_shot=True))
@@ -129,9 +133,15 @@ class Search:
         lost_shots = len(self._best.shots) - len(model.shots)
         is_whole = lost_shots <= _MISSING_WITHOUT_MORE_FEATURES * len(self._best.shots)
         if is_whole and model.errors.mean() < _ERROR_WITH_OWN_FOCALS * self._best.errors.mean():
-            self._best = model
-        else:
-            say("That fits no better, so the views go on sharing their focal lengths.")
+            return model
+        say("That fits no better, so the views go on sharing their focal lengths.")
+        return None
+
+    def _with_all_points(self, model: Model) -> Model:
+        folder = self._new_folder_name()
+        write_model(model, self._colmap.work / folder)
+        self._colmap.add_points(folder, len(self._shots))
+        return _without_weak_shots(read_model(self._colmap.work / folder))
 
     def _with_refined_principal_point(self, model: Model) -> Model:
         _, sharers = np.unique([shot.camera.id for shot in model.shots.values()], return_counts=True)

@@ -19,6 +19,9 @@ def main(function: str, arguments: dict[str, Any]) -> None:
         pycolmap.bundle_adjustment(model, arguments["options"])
         model.update_point_3d_errors()
         model.write(arguments["model"])
+    elif function == "triangulate_points":
+        model = pycolmap.Reconstruction(arguments.pop("reconstruction"))
+        pycolmap.triangulate_points(model, **arguments)
     else:
         getattr(pycolmap, function)(**arguments)
 

@@ -88,12 +88,17 @@ def test_a_photo_of_another_place_is_named_after_every_remedy_was_tried(photos, 
     assert len(list((tmp_path / "out" / "images").iterdir())) == 8
 
 
-def test_look_alikes_order_shuffled_photos_and_close_the_loop(tmp_path):
+@pytest.mark.parametrize("many_views", [26, 27], ids=["as a long walk", "as a short one"])
+def test_look_alikes_order_shuffled_photos_and_close_the_loop(tmp_path, monkeypatch, capsys, many_views):
+    monkeypatch.setattr(colmap, "_MANY_VIEWS", many_views)
+    monkeypatch.setattr(colmap, "_TRACKS_PER_VIEW", 50)
     poses = np.random.default_rng(0).permutation(terrain.ring(26, step=0.8))
     write_poses(save_all(tmp_path / "in", map(terrain.picture, poses)), tmp_path / "out")
     degrees, distance = pose_errors(read_capture(tmp_path / "out").camera_to_worlds, poses)
     assert degrees < 1
     assert distance < 0.02
+    assert read_report(tmp_path / "out").points > 26 * 50  # The tracks that placed the cameras are not all.
+    assert "join up" not in capsys.readouterr().out
 
 
 def test_a_zoom_in_mid_clip_gets_focal_lengths_of_its_own(tmp_path):
