@@ -60,6 +60,7 @@ class NHTModelConfig(ModelConfig, Recipe):
     rate_schedule: Suppress[Literal["paper", "late"]] = Recipe.rate_schedule
     means_lr_radius: Suppress[float] = Recipe.means_lr_radius
     variation_gain: Suppress[float] = Recipe.variation_gain
+    decoder_muon: Suppress[bool] = Recipe.decoder_muon
     adam_betas: Suppress[tuple[float, float]] = Recipe.adam_betas
     start_flat: Suppress[bool] = Recipe.start_flat
     seed_colors: Suppress[bool] = Recipe.seed_colors

@@ -41,7 +41,7 @@ LITE = PAPER._replace(steps=None, max_image_size=800).changed(
     "nht-lite",
     max_primitives=None,
     pixel_strides=(),
-    min_weight=0.01,
+    min_weight=0.015,
     pixel_filter=1 / 12,
     decoder_width=64,
     decoder_layers=2,
@@ -62,7 +62,7 @@ LITE = PAPER._replace(steps=None, max_image_size=800).changed(
     scale_weight=0.0,
     # The optimiser.
     rate_schedule="late",
-    adam_betas=(0.5, 0.99),
+    adam_betas=(0.8, 0.99),
     sparse_updates=True,
     means_lr=8e-4,
     means_lr_radius=0.013,
@@ -70,8 +70,9 @@ LITE = PAPER._replace(steps=None, max_image_size=800).changed(
     scales_lr=3e-2,
     opacities_lr=7e-2,
     features_lr=0.12,
-    variation_gain=2.5,
+    variation_gain=4.0,
     decoder_lr=4e-3,
+    decoder_muon=True,
     color_only=0.0,
     # Densification.
     refinement="squared-error",

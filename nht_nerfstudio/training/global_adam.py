@@ -6,6 +6,12 @@ import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
+from nht_nerfstudio.decoder.network import Network
+from nht_nerfstudio.training.muon import muon_step
+
+# The fused step is the faster one, and the only one that can skip without waiting for a GPU.
+_FUSES_ON_CPU = torch.__version__ >= "2.4"
+
 
 class _Moments(NamedTuple):
     """The fields have the names that torch's Adam gives its state, and checkpoints store them under those."""
@@ -16,10 +22,14 @@ class _Moments(NamedTuple):
 
 
 class GlobalAdam:
-    """Changes the leaves that it is given in place."""
+    """Changes the leaves that it is given in place.
 
-    def __init__(self, parameters: dict[str, Tensor]) -> None:
+    `muon` names the leaves that are a network's weights, and whose hidden layers take Muon's step instead.
+    """
+
+    def __init__(self, parameters: dict[str, Tensor], muon: dict[str, Network] | None = None) -> None:
         self._parameters = parameters
+        self._muon = muon or {}
         self._moments = {
             name: _Moments(torch.zeros_like(leaf), torch.zeros_like(leaf), leaf.new_zeros(()))
             for name, leaf in parameters.items()
@@ -39,24 +49,14 @@ class GlobalAdam:
         for name, leaf in self._parameters.items():
             if name not in rates or leaf.numel() == 0:
                 continue
-            moments = self._moments[name]
-            adam(
-                [leaf],
-                [gradients[name]],
-                [moments.exp_avg],
-                [moments.exp_avg_sq],
-                [],
-                [moments.step],
-                lr=rates[name],
-                beta1=0.9,
-                beta2=0.999,
-                eps=1e-8,
-                weight_decay=0.0,
-                amsgrad=False,
-                maximize=False,
-                fused=True,
-                found_inf=skip,
-            )
+            *moments, count = self._moments[name]
+            tensors = [leaf, gradients[name], *moments]
+            if name in self._muon:
+                layers = [self._muon[name].matrices(tensor) for tensor in tensors]
+                matrices, layer_gradients, momenta, _ = (parts[:-1] for parts in layers)
+                muon_step(matrices, layer_gradients, momenta, rates[name], skip)
+                tensors = [parts[-1] for parts in layers]
+            _adam_step([*tensors, count], rates[name], skip)
 
     def state(self) -> dict[str, Tensor]:
         """Returns the parameters and their moments. The tensors share memory with the optimiser."""
@@ -64,3 +64,28 @@ class GlobalAdam:
         for name, moments in self._moments.items():
             state |= {f"{name}.{key}": tensor for key, tensor in moments._asdict().items()}
         return state
+
+
+def _adam_step(tensors: list[Tensor], rate: float, skip: Tensor) -> None:
+    """`tensors` are the values, their gradient, and the fields of `_Moments`."""
+    values, gradient, exp_avg, exp_avg_sq, count = tensors
+    fused = values.is_cuda or _FUSES_ON_CPU
+    if not fused and skip:
+        return
+    adam(
+        [values],
+        [gradient],
+        [exp_avg],
+        [exp_avg_sq],
+        [],
+        [count],
+        lr=rate,
+        beta1=0.9,
+        beta2=0.999,
+        eps=1e-8,
+        weight_decay=0.0,
+        amsgrad=False,
+        maximize=False,
+        fused=fused,
+        found_inf=skip if fused else None,
+    )

@@ -90,6 +90,8 @@ class Recipe(Appearance):
     """How many times faster a latent's variation across its primitive learns than its mean."""
     adam_betas: tuple[float, float] = (0.9, 0.999)
     """The decay of the moments of the primitives' optimiser."""
+    decoder_muon: bool = False
+    """Whether the decoder's hidden layers learn by Muon, and not by Adam."""
     sparse_updates: bool = False
     """Whether a step leaves alone the primitives that it does not see."""
 
