@@ -25,7 +25,7 @@ from nht_nerfstudio.training.loss import Loss, photo_loss
 from nht_nerfstudio.training.optimiser import PrimitiveAdam, Update
 from nht_nerfstudio.training.randomness import Stream, generator_for, seed_for
 from nht_nerfstudio.training.schedule import EMA_DECAY, Schedule
-from nht_nerfstudio.training.strategies.fog import clear_fog
+from nht_nerfstudio.training.strategies.fog import STEPS_PER_LIMIT, clear_fog, limit_sizes
 from nht_nerfstudio.training.strategies.table import strategy_for
 from nht_nerfstudio.training.units import Units
 
@@ -218,6 +218,8 @@ class Fit:
     def _densify(self, step: int, views: int) -> None:
         if self._camera_centres is not None and self.schedule.refines(step):
             clear_fog(self._primitive_adam.primitives, self._camera_centres)
+        if self._camera_centres is not None and step % STEPS_PER_LIMIT == 0 and self.schedule.geometry_learns(step):
+            limit_sizes(self._primitive_adam.primitives, self._camera_centres)
         self._strategy.step_post_update(step, views)
         if self.scene.primitives is not self._primitive_adam.primitives:
             self.scene = replace(self.scene, primitives=self._primitive_adam.primitives)

@@ -59,7 +59,7 @@ class Recipe(Appearance):
     """Pixels of a feature map that a step trains on."""
 
     clear_fog: bool = False
-    """Whether each densification prunes the faint primitives that have drifted up to the cameras."""
+    """Whether faint primitives that drift up to the cameras are pruned, and none may grow until it reaches them."""
     leave_out_misposed: bool = False
     """Do not train on a stretch of photos at whose two ends the poses leap although the picture hardly changes."""
     correct_exposure: bool = False

@@ -7,7 +7,7 @@ from nht_nerfstudio.training.example import Example
 from nht_nerfstudio.training.fit import Fit
 from nht_nerfstudio.training.recipe import Recipe
 from nht_nerfstudio.training.schedule import Schedule
-from nht_nerfstudio.training.strategies.fog import clear_fog
+from nht_nerfstudio.training.strategies.fog import clear_fog, limit_sizes
 from nht_nerfstudio.training.units import Units
 from tests.scenes import make_view, random_scene
 
@@ -28,6 +28,16 @@ def test_only_what_is_both_faint_and_near_a_camera_is_cleared(scene):
     clear_fog(scene.primitives, CAMERAS)
     assert scene.primitives.opacities[0].sigmoid() < 1e-3
     assert torch.equal(scene.primitives.opacities[1:], before[1:])
+
+
+def test_only_an_axis_that_reaches_towards_a_camera_is_shortened(scene):
+    scales = scene.primitives.scales
+    scales[1:3] = torch.tensor([2.0, 0.1, 0.1]).log()
+    expected = scales.clone()
+    expected[1, 0] = torch.tensor(0.2 * 3).log()
+    expected[0].clamp_(max=expected[1, 0])
+    limit_sizes(scene.primitives, CAMERAS)
+    assert torch.allclose(scales, expected, atol=1e-3)
 
 
 @pytest.mark.parametrize("wanted", [False, True])
