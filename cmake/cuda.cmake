@@ -2,7 +2,7 @@
 #
 # Environment variables:
 #   NHT_CUDA_ARCHITECTURES  such as "86" or "80;90" to narrow the list, or "none" for a build without CUDA
-#   CUDACXX                 the nvcc to use, if it is not the one on PATH, in CUDA_HOME or in /usr/local/cuda
+#   CUDACXX                 the nvcc to use, if it is not the first in CUDA_HOME, CUDA_PATH, PATH and /usr/local/cuda
 
 # Code for 8.6 also runs on 8.7 and 8.9, that for 10.0 on 10.3, and that for 12.0 on 12.1. The PTX serves all others.
 set(NHT_ARCHITECTURES 75 80 86 90 100 120)
@@ -13,7 +13,7 @@ endif()
 
 set(NHT_NVCC "$ENV{CUDACXX}")
 if(NOT NHT_NVCC)
-  find_program(NHT_FOUND_NVCC nvcc PATHS "$ENV{CUDA_HOME}/bin" "$ENV{CUDA_PATH}/bin" /usr/local/cuda/bin)
+  find_program(NHT_FOUND_NVCC nvcc HINTS ENV CUDA_HOME ENV CUDA_PATH PATH_SUFFIXES bin PATHS /usr/local/cuda)
   set(NHT_NVCC "${NHT_FOUND_NVCC}")
 endif()
 if(NOT NHT_NVCC OR NHT_ARCHITECTURES STREQUAL "none")

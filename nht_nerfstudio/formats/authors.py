@@ -18,6 +18,7 @@ from torch import Tensor
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.formats.authors_decoder import convert_decoder
 from nht_nerfstudio.formats.checksums import check_zip_members
+from nht_nerfstudio.formats.loading import load_tensors
 from nht_nerfstudio.formats.records import RecordError, entry, primitives_from_record
 from nht_nerfstudio.primitives import GAUSSIAN, Primitives
 from nht_nerfstudio.scene.scene import Scene, median_sphere
@@ -112,7 +113,7 @@ def _load_tensors(path: Path) -> Any:
         if sum(member.file_size for member in archive.infolist()) > file_size:
             raise RecordError("it is too short for the data that it announces")
     check_zip_members(path)
-    stored = torch.load(path, map_location="cpu", weights_only=True)
+    stored = load_tensors(path)
     for group in _values_in(stored):
         for value in _values_in(group):
             # A tensor with a stride of 0 can announce any shape at no cost in the file.

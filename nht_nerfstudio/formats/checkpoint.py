@@ -12,6 +12,7 @@ from torch import Tensor
 from nht_nerfstudio.atomic import whole_file
 from nht_nerfstudio.errors import InputError, refuse_newer
 from nht_nerfstudio.formats.checksums import ZipWriter, check_zip
+from nht_nerfstudio.formats.loading import load_tensors
 from nht_nerfstudio.formats.records import (
     RecordError,
     entry,
@@ -93,7 +94,7 @@ def read_checkpoint(path: Path, device: torch.device) -> Checkpoint:
     """Reads the whole checkpoint, or raises InputError."""
     try:
         check_zip(path)
-        stored = torch.load(path, map_location="cpu", weights_only=True)
+        stored = load_tensors(path)
         return parse_checkpoint(entry(stored, "pipeline", dict), entry(stored, "step", int), device)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -10,7 +10,10 @@ from nht_nerfstudio.plugin.config import NHTTrainerConfig
 from nht_nerfstudio.plugin.model import NHTModelConfig
 from nht_nerfstudio.plugin.pipeline import NHTPipelineConfig
 from nht_nerfstudio.plugin.presets import preset_for
+from nht_nerfstudio.plugin.workarounds.stock_checkpoints import allow_numpy_scalars
 from nht_nerfstudio.render.devices import likely_device
+
+allow_numpy_scalars()
 
 
 def _method(name: str, description: str) -> MethodSpecification:

@@ -10,10 +10,10 @@ from torch import Tensor
 from nht_nerfstudio.data.files import reading
 from nht_nerfstudio.data.images import fitted_size
 from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.formats.tensor_files import FileFault, StoredTensor, npy_contents, torch_contents
 from nht_nerfstudio.semantics import map_names
 from nht_nerfstudio.semantics.components import read_basis
 from nht_nerfstudio.semantics.map_record import LSEG_CHANNELS, LSEG_TEXT_MODEL, RECORD_FILE, MapRecord, read_record
-from nht_nerfstudio.semantics.tensor_files import FileFault, StoredTensor, npy_contents, torch_contents
 
 _FEATURE_3DGS_SIZE = 360, 480  # Feature 3DGS makes maps of this height and width, whatever the photo's shape.
 _SHAPE_STEPS = 32  # A map has its photo's shape if they agree to one part in about this many.

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from nht_nerfstudio.data.files import reading
 from nht_nerfstudio.errors import InputError
-from nht_nerfstudio.semantics.tensor_files import FileFault, StoredTensor, torch_contents
+from nht_nerfstudio.formats.tensor_files import FileFault, StoredTensor, torch_contents
 
 Network = TypeVar("Network", bound=nn.Module)
 

@@ -10,10 +10,10 @@ import torch
 from PIL import Image
 
 from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.formats.tensor_files import StoredTensor
 from nht_nerfstudio.semantics.components import write_basis
 from nht_nerfstudio.semantics.map_record import MapRecord, read_record
 from nht_nerfstudio.semantics.maps import find_maps
-from nht_nerfstudio.semantics.tensor_files import StoredTensor
 from nht_nerfstudio.semantics.weights import digest
 from tests.samples import FOLDER
 from tests.semantics.lseg_checkpoints import Trap
@@ -66,7 +66,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_rows_equal_those_of_the_tensor(tmp_path, form, monkeypatch):
     # With this limit, reading all rows at once takes the path for long spans.
-    monkeypatch.setattr("nht_nerfstudio.semantics.tensor_files._SMALL_SPAN_BYTES", 200)
+    monkeypatch.setattr("nht_nerfstudio.formats.tensor_files._SMALL_SPAN_BYTES", 200)
     values = torch.randint(-128, 128, (23, 9, 12), generator=torch.Generator().manual_seed(0)).float()
     name, convert = FORMS[form]
     save(tmp_path / "features" / name, convert(values))

@@ -9,6 +9,7 @@ import os
 import pickle
 import struct
 import zipfile
+from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from io import BufferedReader
@@ -45,6 +46,10 @@ class FileFault(ValueError):
     """Says what is wrong with a file. The caller adds its name and the remedy."""
 
 
+class _ForeignObject(FileFault, pickle.UnpicklingError):
+    """The file names a class or a function that has nothing to do with tensors."""
+
+
 @dataclass(frozen=True)
 class StoredTensor:
     """A tensor on disk. It holds no file open."""
@@ -56,6 +61,10 @@ class StoredTensor:
     shape: tuple[int, ...]
     strides: tuple[int, ...]
     """The strides count elements, not bytes."""
+
+    def __setstate__(self, state: object) -> None:
+        """A pickle could otherwise change the fields after they have been checked."""
+        raise FileFault("its header is damaged")
 
     @property
     def extent(self) -> int:
@@ -121,14 +130,18 @@ def npy_contents(path: Path) -> StoredTensor:
     return _checked(StoredTensor(path, start, _NUMPY_FLOATS[dtype.str], shape, strides), file_size)
 
 
-def torch_contents(path: Path) -> object:
-    """Returns what torch.save wrote, with a `StoredTensor` for each tensor and an inert dict for any other class."""
+def torch_contents(path: Path, plain_only: bool = False) -> object:
+    """Returns what torch.save wrote, with a `StoredTensor` for each tensor.
+
+    Any other class becomes an inert dict, or with `plain_only` raises UnpicklingError.
+    """
     with reading(path), path.open("rb") as file:
         if file.read(len(_ZIP_SIGNATURE)) != _ZIP_SIGNATURE:
             raise FileFault("it was not written by torch.save of torch 1.6 or later")
         try:
             with zipfile.ZipFile(file) as archive:
-                return _Unpickler(path, file, archive).load()
+                unpickler = _PlainUnpickler if plain_only else _Unpickler
+                return unpickler(path, file, archive).load()
         except FileFault:
             raise
         except Exception:  # A damaged pickle can raise nearly any type.
@@ -204,3 +217,13 @@ class _Unpickler(pickle.Unpickler):
         start = entry.header_offset + _ZIP_ENTRY.size + name_length + extra_length
         tensor = StoredTensor(self._path, start + first * dtype.itemsize, dtype, tuple(shape), tuple(strides))
         return _checked(tensor, min(start + entry.file_size, self._path.stat().st_size))
+
+
+class _PlainUnpickler(_Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        if (module, name) == ("collections", "OrderedDict"):
+            return OrderedDict
+        found = super().find_class(module, name)
+        if found is _Inert:
+            raise _ForeignObject("it holds more than tensors and plain values")
+        return found
