@@ -1,6 +1,6 @@
 """The method itself: against spherical harmonics, part by part, and against the paper's recipe.
 
-python -m benchmarks.method {harmonics,equal-time,ablation,recipes} CAPTURE...
+python -m benchmarks.method {harmonics,equal-time,ablation,kinds,efforts,recipes} CAPTURE...
 
 The runs go side by side, each on one thread. So their times are those of one core.
 """
@@ -17,6 +17,7 @@ import tyro
 
 from benchmarks.measure import Row, report
 from benchmarks.trial import cpu_recipe, open_capture, score, train
+from nht_nerfstudio.plugin.budget import budget
 
 SHORT_RUN = 1500
 # Spherical harmonics share the recipe, and have the best of the rates that were tried for colour and position.
@@ -66,6 +67,23 @@ def ablation(captures: tuple[Path, ...], /, primitives: int = 10_000, steps: int
     report("ablation", _run_all(trials))
 
 
+def kinds(captures: tuple[Path, ...], /, steps: int = SHORT_RUN) -> None:
+    """Gaussians, surfels and triangles, each with its own recipe and the capture's usual number of primitives."""
+    methods = "nht-triangles", "nht-2dgs", "nht"
+    report("kinds", _run_all([Trial(data, method, steps, {}, method) for data in captures for method in methods]))
+
+
+def efforts(captures: tuple[Path, ...], /, levels: tuple[float, ...] = (0.3, 0.1)) -> None:
+    """The budgets of other values of --effort. Above 1, ns-train would also take larger photos."""
+    trials = []
+    for effort in levels:
+        for data in captures:
+            size = budget(_opened(data).capture_size(), effort)
+            changes = {"max_primitives": size.primitives, "pixel_strides": size.strides}
+            trials.append(Trial(data, f"effort {effort:g}", size.steps, changes))
+    report("efforts", _run_all(trials))
+
+
 def recipes(data: Path, /, primitives: int = 3000, stride: int = 10, steps: int = 30_000) -> None:
     """The paper's recipe against ours, for the paper's number of steps, at a scale that a CPU can afford."""
     size = {"max_primitives": primitives, "pixel_strides": (stride,)}
@@ -99,5 +117,5 @@ def _run(trial: Trial) -> Row:
 
 
 if __name__ == "__main__":
-    commands = harmonics, equal_time, ablation, recipes
+    commands = harmonics, equal_time, ablation, kinds, efforts, recipes
     tyro.extras.subcommand_cli_from_dict({command.__name__.replace("_", "-"): command for command in commands})

@@ -8,7 +8,7 @@ def allow_numpy_scalars() -> None:
     """Adds numpy's floating-point scalars, and nothing else, to what `torch.load` accepts in this process.
 
     Upstream: engine/schedulers.py computes the learning rates with numpy, and they end up in the checkpoint.
-    utils/eval_utils.py, `eval_load_checkpoint`, then calls `torch.load`, which now takes tensors and plain values alone.
+    utils/eval_utils.py, `eval_load_checkpoint`, then calls `torch.load`, which takes tensors and plain values alone.
     """
     if torch.__version__ < "2.6":
         return
