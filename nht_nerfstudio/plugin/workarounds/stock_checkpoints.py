@@ -12,7 +12,7 @@ def allow_numpy_scalars() -> None:
     """
     if torch.__version__ < "2.6":
         return
-    make_scalar, *_ = np.float64(0).__reduce__()
+    make_scalar = np.float64(0).__reduce__()[0]
     # numpy 2 moved the function, and a checkpoint names it as the numpy that wrote it did.
     names = [(make_scalar, f"numpy.{core}.multiarray.scalar") for core in ("core", "_core")]
     float_types = [type(np.dtype(kind)) for kind in (np.float32, np.float64)]
