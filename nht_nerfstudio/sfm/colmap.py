@@ -101,8 +101,13 @@ class Colmap(ABC):
         """Runs bundle adjustment on the model in that folder, in place, with the principal points set free."""
         self._run(self._adjust_command(model), _Progress("Refining the poses", 1, "^"))
 
-    def add_points(self, model: str, shots: int) -> None:  # noqa: B027
-        """Triangulates, in place, the tracks that the mapper left out of the model in that folder, if it left any."""
+    def leaves_points_out(self, shots: int) -> bool:
+        """Tells whether a model of so many shots needs `add_points`."""
+        return False
+
+    def add_points(self, model: str, shots: int) -> None:
+        """Triangulates, in place, the tracks that the mapper left out of the model in that folder."""
+        raise NotImplementedError
 
     @abstractmethod
     def _extract_command(self, sift: dict[str, Any], threads: int) -> list[str]: ...
@@ -141,9 +146,10 @@ class Pycolmap(Colmap):
 
     mappers = ("global", "incremental")
 
+    def leaves_points_out(self, shots: int) -> bool:
+        return shots >= _MANY_VIEWS
+
     def add_points(self, model: str, shots: int) -> None:
-        if shots < _MANY_VIEWS:
-            return
         paths = {"database_path": DATABASE, "image_path": IMAGES, "output_path": model}
         options = {
             "num_threads": 1,
@@ -179,7 +185,7 @@ class Pycolmap(Colmap):
         if mapper == "incremental":
             return [self._call("incremental_mapping", **paths, options=options)]
         settings: dict[str, Any] = {"track_required_tracks_per_view": _TRACKS_PER_VIEW}
-        if shots >= _MANY_VIEWS:
+        if self.leaves_points_out(shots):
             solver = {"max_num_iterations": _ITERATIONS_FOR_MANY_VIEWS}
             settings |= {"skip_retriangulation": True, "bundle_adjustment": {"ceres": {"solver_options": solver}}}
         return [

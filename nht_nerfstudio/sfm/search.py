@@ -138,6 +138,8 @@ class Search:
         return None
 
     def _with_all_points(self, model: Model) -> Model:
+        if not self._colmap.leaves_points_out(len(self._shots)):
+            return model
         folder = self._new_folder_name()
         write_model(model, self._colmap.work / folder)
         self._colmap.add_points(folder, len(self._shots))
