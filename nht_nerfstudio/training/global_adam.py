@@ -49,14 +49,10 @@ class GlobalAdam:
         for name, leaf in self._parameters.items():
             if name not in rates or leaf.numel() == 0:
                 continue
-            *moments, count = self._moments[name]
-            tensors = [leaf, gradients[name], *moments]
             if name in self._muon:
-                layers = [self._muon[name].matrices(tensor) for tensor in tensors]
-                matrices, layer_gradients, momenta, _ = (parts[:-1] for parts in layers)
-                muon_step(matrices, layer_gradients, momenta, rates[name], skip)
-                tensors = [parts[-1] for parts in layers]
-            _adam_step([*tensors, count], rates[name], skip)
+                _network_step(self._muon[name], leaf, gradients[name], self._moments[name], rates[name], skip)
+            else:
+                _adam_step(leaf, gradients[name], self._moments[name], rates[name], skip)
 
     def state(self) -> dict[str, Tensor]:
         """Returns the parameters and their moments. The tensors share memory with the optimiser."""
@@ -66,19 +62,29 @@ class GlobalAdam:
         return state
 
 
-def _adam_step(tensors: list[Tensor], rate: float, skip: Tensor) -> None:
-    """`tensors` are the values, their gradient, and the fields of `_Moments`."""
-    values, gradient, exp_avg, exp_avg_sq, count = tensors
+def _network_step(
+    network: Network, weights: Tensor, gradient: Tensor, moments: _Moments, rate: float, skip: Tensor
+) -> None:
+    """Steps the hidden layers by Muon, whose momentum is kept in `exp_avg`, and the last layer by Adam."""
+    *hidden, last = network.matrices(weights)
+    *hidden_gradients, last_gradient = network.matrices(gradient)
+    *momenta, last_exp_avg = network.matrices(moments.exp_avg)
+    *_, last_exp_avg_sq = network.matrices(moments.exp_avg_sq)
+    muon_step(hidden, hidden_gradients, momenta, rate, skip)
+    _adam_step(last, last_gradient, _Moments(last_exp_avg, last_exp_avg_sq, moments.step), rate, skip)
+
+
+def _adam_step(values: Tensor, gradient: Tensor, moments: _Moments, rate: float, skip: Tensor) -> None:
     fused = values.is_cuda or _FUSES_ON_CPU
     if not fused and skip:
         return
     adam(
         [values],
         [gradient],
-        [exp_avg],
-        [exp_avg_sq],
+        [moments.exp_avg],
+        [moments.exp_avg_sq],
         [],
-        [count],
+        [moments.step],
         lr=rate,
         beta1=0.9,
         beta2=0.999,
