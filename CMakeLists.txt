@@ -34,6 +34,10 @@ function(add_simd_level name lanes)
     # This keeps structs of Packs in registers. Without it they are copied through memory, eight bytes at a time.
     target_compile_options(kernels_${name} PRIVATE --param=sra-max-scalarization-size-Ospeed=4096)
   endif()
+  if(MINGW AND CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+    # GCC cannot align Windows' stack for AVX, and yet spills with aligned moves (GCC bug 54412).
+    target_compile_options(kernels_${name} PRIVATE -Wa,-muse-unaligned-vector-move)
+  endif()
   target_link_libraries(_native PRIVATE kernels_${name})
 endfunction()
 

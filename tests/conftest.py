@@ -2,34 +2,15 @@ import os
 import shutil
 
 import pytest
-from hypothesis import HealthCheck, settings
 
 from nht_nerfstudio.cli.main import main
 from nht_nerfstudio.demo.capture import write_capture
 from nht_nerfstudio.evaluation.lpips import FEATURES_FILE
-from nht_nerfstudio.render import native
-from tests import backends
+from nht_nerfstudio.system_libraries import how_to_install, missing_libraries
 from tests.runs import train
 from tests.samples import FOLDER
 
-settings.register_profile(
-    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
-)
-settings.load_profile("seeded")
-
-
-@pytest.fixture(params=native.simd_levels())
-def level(request):
-    """Runs a test on each SIMD level that this processor has."""
-    with native.use_level(request.param):
-        yield request.param
-
-
-@pytest.fixture(params=backends.NAMES)
-def backend(request):
-    """Runs a test on each back end."""
-    with backends.use(request.param):
-        yield request.param
+pytest_plugins = ["tests.kernel_fixtures"]
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -59,10 +40,16 @@ def run(capture, tmp_path_factory):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
-    """In CI, only a test that needs a GPU may skip."""
+    """A test that fails for want of a system library skips. In CI, only a test that needs a GPU may skip."""
     report = yield
-    if report.skipped and os.environ.get("CI") and "needs a GPU" not in str(report.longrepr):
-        report.outcome = "failed"
+    if os.environ.get("CI"):
+        if report.skipped and "needs a GPU" not in str(report.longrepr):
+            report.outcome = "failed"
+    elif report.failed and "cannot open shared object file" in str(report.longrepr):
+        missing = missing_libraries()
+        if any(library in str(report.longrepr) for library in missing):
+            report.outcome = "skipped"
+            report.longrepr = (str(item.path), 0, f"needs {', '.join(missing)}. {how_to_install(missing)}")
     return report
 
 

@@ -1,6 +1,7 @@
 """Running nerfstudio's commands: in this process, which saves their start-up, or as a user does."""
 
 import copy
+import importlib
 import socket
 import subprocess
 import sys
@@ -71,3 +72,8 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+def ns_export():
+    """Returns the module of ns-export. It loads Open3D, so only the tests that need that may import it."""
+    return importlib.import_module("nerfstudio.scripts.exporter")

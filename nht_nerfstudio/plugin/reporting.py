@@ -1,7 +1,7 @@
 """Renders a finished run's photos for its report. evaluation/report.py judges them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import torch
@@ -21,9 +21,9 @@ _MAX_TRAINING = 500
 _TRAINING_PIXELS = 4000
 
 
-def report_on_run(folder: Path, datamanager: NHTDataManager, fit: Fit) -> None:
+def report_on_run(folder: Path, datamanager: NHTDataManager, fit: Fit, trained_on: Sequence[int]) -> None:
     held_out = _held_out_views(datamanager, fit.scene)
-    write_report(folder, held_out, datamanager.held_out > 0, _training_views(datamanager, fit))
+    write_report(folder, held_out, datamanager.held_out > 0, _training_views(datamanager, fit, trained_on))
 
 
 def _held_out_views(datamanager: NHTDataManager, scene: Scene) -> Iterator[RenderedView]:
@@ -39,11 +39,12 @@ def _held_out_views(datamanager: NHTDataManager, scene: Scene) -> Iterator[Rende
         yield RenderedView(paths[index].name, render, batch["image"].to(device).permute(2, 0, 1), mask)
 
 
-def _training_views(datamanager: NHTDataManager, fit: Fit) -> Iterator[RenderedView]:
+def _training_views(datamanager: NHTDataManager, fit: Fit, trained_on: Sequence[int]) -> Iterator[RenderedView]:
     scene = fit.scene
     photos = datamanager.load_photos()
     paths = datamanager.train_dataset.image_filenames
-    for index in _even_sample(len(paths), _MAX_TRAINING):
+    for place in _even_sample(len(trained_on), _MAX_TRAINING):
+        index = trained_on[place]
         example = photos.example(index)
         stride = math.ceil(math.sqrt(example.pixels[..., 0].numel() / _TRAINING_PIXELS))
         example = example.at(Subgrid(stride, stride // 2, stride // 2))

@@ -197,7 +197,7 @@ class NHTTrainer(OwnStepTrainer):
             say(f"{int(self.fit.skipped_in_all)} steps were skipped because their loss or gradient was not finite.")
         if self._steps_taken == self.fit.schedule.steps:
             self.save_checkpoint(self.step)  # Whatever happens to the report, the run is safe.
-            report_on_run(self.config.get_base_dir(), self.pipeline.datamanager, self.fit)
+            report_on_run(self.config.get_base_dir(), self.pipeline.datamanager, self.fit, self._trusted_photos)
         if self._fallback_warning is not None:  # The same warning at the start has long scrolled away.
             warn(self._fallback_warning)
         super()._after_train()

@@ -1,41 +1,20 @@
-"""DINOv2 (https://arxiv.org/abs/2304.07193), through transformers. It tells objects apart, but knows no text."""
+"""Finds and opens a DINOv2 model, in the layout of transformers. It tells objects apart, but knows no text."""
 
+import json
+import math
 from pathlib import Path
-from typing import Any
 
 import huggingface_hub
 import torch
-import transformers
-from torch import Tensor
 
+from nht_nerfstudio.data.files import reading
 from nht_nerfstudio.errors import InputError
-from nht_nerfstudio.semantics.encoder import Encoder
+from nht_nerfstudio.semantics.dino_network import Dino, Sizes
+from nht_nerfstudio.semantics.weights import Weights, read_weights
 
 _FILES = ["config.json", "model.safetensors"]
 _MODEL_TYPES = "dinov2", "dinov2_with_registers"
-# DINOv2 was trained on photos that were normalised by ImageNet's statistics.
-_MEAN = 0.485, 0.456, 0.406
-_STD = 0.229, 0.224, 0.225
-
-
-class Dino(Encoder):
-    """The features are the last layer's patch tokens."""
-
-    text_model = ""
-    upsampling = 2
-
-    def __init__(self, network: Any) -> None:
-        super().__init__()
-        self.network = network
-        self.stride = network.config.patch_size
-
-    def forward(self, image: Tensor) -> Tensor:
-        mean = image.new_tensor(_MEAN).view(3, 1, 1)
-        std = image.new_tensor(_STD).view(3, 1, 1)
-        tokens = self.network((image - mean) / std).last_hidden_state
-        rows, columns = (side // self.stride for side in image.shape[2:])
-        # The class token and any registers come before the patches.
-        return tokens[:, -rows * columns :].mT.unflatten(2, (rows, columns))
+_REMEDY = f"Give facebook/dinov2-small, or a folder with the {' and '.join(_FILES)} of such a model."
 
 
 def load_dino(name: str) -> Dino:
@@ -43,25 +22,52 @@ def load_dino(name: str) -> Dino:
     folder = Path(name).expanduser()
     if not folder.is_dir():
         folder = _from_hub(name)
-    remedy = f"Give facebook/dinov2-small, or a folder with the {' and '.join(_FILES)} of such a model."
     if not _is_complete(folder):
-        raise InputError(f"--encoder {name} lacks one of a model's files. {remedy}")
-    transformers.logging.set_verbosity_error()
-    transformers.logging.disable_progress_bar()
+        raise InputError(f"--encoder {name} lacks one of a model's files. {_REMEDY}")
+    config_file, weights_file = (folder / file for file in _FILES)
+    heads = _attention_heads(config_file)
+    # A model with a classifier has the network under its type's name. The mask token serves only in training.
+    weights = read_weights(weights_file, "DINOv2", _REMEDY)
+    weights = weights.within("dinov2.").within("dinov2_with_registers.").without("embeddings.mask_token")
+    sizes = _sizes(weights, heads)
+    with torch.device("meta"):
+        network = Dino(sizes)
+    return weights.fill(network)
+
+
+def _attention_heads(config_file: Path) -> int:
+    """This is the one size that the weights' shapes do not tell."""
+    with reading(config_file):
+        text = config_file.read_bytes()
     try:
-        config = transformers.AutoConfig.from_pretrained(folder, trust_remote_code=False)
-        if config.model_type not in _MODEL_TYPES:
-            raise ValueError(f"its type is {config.model_type}")
-        network, report = transformers.AutoModel.from_pretrained(
-            folder, config=config, dtype=torch.float32, use_safetensors=True, output_loading_info=True
-        )
-        # transformers would leave a missing tensor random.
-        if report["missing_keys"]:
-            raise ValueError(f"it lacks {min(report['missing_keys'])}")
-    except Exception as error:  # transformers passes on the errors of its parsers, in many types.
-        cause = str(error).partition("\n")[0].rstrip(".")
-        raise InputError(f"--encoder {name} is not a whole DINOv2 model: {cause:.200}. {remedy}") from None
-    return Dino(network).eval()
+        config = json.loads(text)
+        if config["model_type"] not in _MODEL_TYPES:
+            raise ValueError(f"its type is {config['model_type']!s:.40}")
+        return int(config["num_attention_heads"])
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{config_file} is not the config of a DINOv2 model: {cause}. {_REMEDY}") from None
+
+
+def _sizes(weights: Weights, heads: int) -> Sizes:
+    positions = weights.size("embeddings.position_embeddings", 1)
+    width = weights.size("embeddings.position_embeddings", 2)
+    if heads < 1 or width % heads:
+        weights.refuse(f"its width of {width} cannot have the config's {heads} heads")
+    if positions < 2 or math.isqrt(positions - 1) ** 2 != positions - 1:
+        weights.refuse("its position embeddings are not those of a square grid")
+    is_gated = weights.has("encoder.layer.0.mlp.weights_out")
+    registers = "embeddings.register_tokens"
+    return Sizes(
+        width=width,
+        depth=sum(key.endswith(".norm1.weight") for key in weights.entries),
+        heads=heads,
+        patch=weights.size("embeddings.patch_embeddings.projection.weight", 2),
+        positions=positions,
+        registers=weights.size(registers, 1) if weights.has(registers) else 0,
+        mlp_width=weights.size(f"encoder.layer.0.mlp.{'weights_out' if is_gated else 'fc2'}.weight", 1),
+        is_gated=is_gated,
+    )
 
 
 def _from_hub(repository: str) -> Path:

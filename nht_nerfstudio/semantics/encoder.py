@@ -34,7 +34,9 @@ class Encoder(nn.Module, ABC):
         return nn.functional.normalize(features, dim=2)
 
 
-def embedded_tokens(patches: Tensor, class_token: Tensor, positions: Tensor, mode: str) -> Tensor:
+def embedded_tokens(
+    patches: Tensor, class_token: Tensor, positions: Tensor, mode: str, antialias: bool = False
+) -> Tensor:
     """Returns a vision transformer's input [1, 1 + h w, D] for patches [1, D, h, w].
 
     The position embeddings [1 + n², D] were learned for the class token and a square grid, which is resized to h × w.
@@ -42,7 +44,8 @@ def embedded_tokens(patches: Tensor, class_token: Tensor, positions: Tensor, mod
     class_position = positions[0]
     grid_positions = positions[1:]
     side = round(len(grid_positions) ** 0.5)
-    grid = nn.functional.interpolate(grid_positions.T.reshape(1, -1, side, side), patches.shape[2:], mode=mode)
+    square = grid_positions.T.reshape(1, -1, side, side)
+    grid = nn.functional.interpolate(square, patches.shape[2:], mode=mode, antialias=antialias)
     first_token = (class_token + class_position).view(1, 1, -1)
     patch_tokens = (patches + grid).flatten(2).mT
     return torch.cat([first_token, patch_tokens], dim=1)

@@ -22,6 +22,7 @@ from nht_nerfstudio.data.layouts import read_capture
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.semantics import map_names
 from nht_nerfstudio.semantics.components import principal_axes, read_basis, write_basis
+from nht_nerfstudio.semantics.dino import load_dino
 from nht_nerfstudio.semantics.encoder import Encoder
 from nht_nerfstudio.semantics.lseg import load_lseg
 from nht_nerfstudio.semantics.map_record import RECORD_FILE, MapRecord, read_record, write_record
@@ -196,14 +197,11 @@ def _mixing_error(folder: Path, made_with: str, remedy: str) -> InputError:
 def _load_encoder(name: str, weights: Path | None) -> Encoder:
     if name == "lseg":
         return load_lseg(weights)
-    # transformers and open_clip each take seconds to import.
     if _is_dino(name):
         if weights is not None:
             raise InputError("--weights is not for DINOv2. Give the model's folder as --encoder.")
-        from nht_nerfstudio.semantics.dino import load_dino
-
         return load_dino(name)
-    from nht_nerfstudio.semantics.clip import load_clip
+    from nht_nerfstudio.semantics.clip import load_clip  # open_clip takes seconds to import.
 
     return load_clip(name, weights)
 

@@ -8,7 +8,7 @@ import numpy as np
 import OpenEXR
 import pytest
 import trimesh
-from nerfstudio.process_data import metashape_utils, polycam_utils, realitycapture_utils, record3d_utils
+from nerfstudio.process_data import polycam_utils, realitycapture_utils, record3d_utils
 from PIL import Image
 from scipy.spatial.transform import Rotation
 
@@ -70,6 +70,8 @@ def test_metashape_rays_follow_its_manual(tmp_path, kind):
 
 
 def test_metashape_poses_are_nerfstudios(tmp_path):
+    from nerfstudio.process_data import metashape_utils  # This loads Open3D.
+
     file = write_metashape(tmp_path, POSES, file="My scan.XML")
     poses = read_capture(tmp_path).camera_to_worlds
     np.testing.assert_allclose(read_capture(file).camera_to_worlds, poses)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import tyro
 from nerfstudio.models.splatfacto import SplatfactoModel
-from nerfstudio.scripts.exporter import Commands, ExportGaussianSplat
 from nerfstudio.utils.eval_utils import eval_setup
 from plyfile import PlyData
 from scipy.spatial.transform import Rotation
@@ -12,12 +11,13 @@ from scipy.spatial.transform import Rotation
 from nht_nerfstudio import load
 from nht_nerfstudio.baking import bake
 from tests.baking.likeness import likeness
+from tests.runs import ns_export
 
 
 def test_ns_export(run, tmp_path, monkeypatch):
     monkeypatch.setitem(bake._STEPS, "cpu", 60)
     (tmp_path / "splat.ply.offset.json").write_text("from an earlier export")
-    ExportGaussianSplat(run, tmp_path).main()
+    ns_export().ExportGaussianSplat(run, tmp_path).main()
     scene = load(run)
     assert likeness(scene, tmp_path / "splat.ply", scene.to_capture) > 21
     assert [path.name for path in tmp_path.iterdir()] == ["splat.ply"]
@@ -29,7 +29,7 @@ def test_ns_export(run, tmp_path, monkeypatch):
 def export(run, folder, flags=""):
     """Runs the command, and returns the positions of its splats."""
     words = ["gaussian-splat", "--load-config", str(run), "--output-dir", str(folder), *flags.split()]
-    tyro.cli(Commands, args=words).main()
+    tyro.cli(ns_export().Commands, args=words).main()
     vertices = PlyData.read(folder / "splat.ply")["vertex"]
     return np.column_stack([vertices[axis] for axis in "xyz"])
 

@@ -5,6 +5,7 @@ import pytest
 from PIL import Image
 
 from benchmarks import terrain
+from nht_nerfstudio.evaluation import report
 from nht_nerfstudio.plugin.datamanager import NHTDataManagerConfig
 from nht_nerfstudio.plugin.dataparser import NHTDataParserConfig
 from nht_nerfstudio.training.recipe import Recipe
@@ -41,12 +42,15 @@ def test_true_leaps_between_clips_are_kept(tmp_path):
     assert left_out(write(tmp_path, RING[:8] + RING[16:20] + RING[8:16]), leave_out_misposed=True) == []
 
 
-def test_a_run_names_those_photos_and_learns_nothing_from_them(tmp_path, capsys):
+def test_a_run_names_those_photos_and_learns_nothing_from_them(tmp_path, capsys, monkeypatch):
+    judged = []
+    monkeypatch.setattr(report, "diagnose", lambda _, training: judged.extend(view.name for view in training) or [])
     data = tmp_path / "data"
     data.mkdir()
     size = ("--pipeline.model.max-primitives", 300, "--pipeline.model.pixel-strides", 8)
     first = train(write(data, RING, wrong=[3, 4, 5]), tmp_path / "first", small=size, steps=25)
     assert "from 03.png to 05.png are posed in the wrong place" in capsys.readouterr().out
+    assert len(judged) == 18 and not {"03.png", "04.png", "05.png"} & set(judged)
     Image.fromarray(terrain.picture(terrain.pose(9))).save(data / "04.png")
     second = train(data, tmp_path / "second", small=size, steps=25)
     assert_same_weights(checkpoint(first).scene, checkpoint(second).scene)

@@ -8,7 +8,6 @@ import shutil
 import numpy as np
 import pytest
 import torch
-from nerfstudio.scripts.exporter import ExportCameraPoses
 from nerfstudio.scripts.render import RenderCameraPath
 from nerfstudio.utils.eval_utils import eval_setup
 from PIL import Image
@@ -20,7 +19,7 @@ from nht_nerfstudio.plugin import photos
 from nht_nerfstudio.plugin.dataset import NHTDataset
 from nht_nerfstudio.render.cameras import view_from_camera
 from nht_nerfstudio.training.extensions.poses import PoseRefinement
-from tests.runs import assert_same_weights, checkpoint, train
+from tests.runs import assert_same_weights, checkpoint, ns_export, train
 
 CPU = "--machine.device-type", "cpu"
 
@@ -137,7 +136,7 @@ def test_the_camera_optimiser_turns_a_disturbed_pose_back(capture, tmp_path):
     turns = checkpoint(config).state["poses"][:, 3:] @ axis
     assert -0.07 < turns[2] < -0.025 and turns.abs().median() < 0.012
 
-    ExportCameraPoses(config, tmp_path).main()
+    ns_export().ExportCameraPoses(config, tmp_path).main()
     exported = torch.tensor(json.loads((tmp_path / "transforms_train.json").read_text())[2]["transform"])
     given = view_from_camera(pipeline.datamanager.train_dataset.cameras[2], pipeline.device)
     torch.testing.assert_close(

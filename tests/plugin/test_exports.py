@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import torch
 from nerfstudio.cameras.rays import RayBundle
-from nerfstudio.scripts import exporter
 from nerfstudio.scripts.render import RenderInterpolated, SpiralRender
 from nerfstudio.utils.eval_utils import eval_setup
 from plyfile import PlyData
 
 from nht_nerfstudio.demo.world import surface_distances
+from tests.runs import ns_export
 
 
 @pytest.fixture(scope="module")
@@ -57,17 +57,17 @@ def test_spiral_and_nearest_camera(run, tmp_path):
 
 
 def test_pointcloud(run, pipeline, tmp_path):
-    exporter.ExportPointCloud(run, tmp_path, num_points=10_000).main()
+    ns_export().ExportPointCloud(run, tmp_path, num_points=10_000).main()
     assert median_distance_from_the_truth(tmp_path / "point_cloud.ply", pipeline) < 0.03
 
 
 def test_poisson(run, pipeline, tmp_path):
-    exporter.ExportPoissonMesh(run, tmp_path, num_points=3000, texture_method="point_cloud").main()
+    ns_export().ExportPoissonMesh(run, tmp_path, num_points=3000, texture_method="point_cloud").main()
     assert median_distance_from_the_truth(tmp_path / "poisson_mesh.ply", pipeline) < 0.04
 
 
 def test_tsdf_with_a_texture(run, pipeline, tmp_path):
     options = {"resolution": 48, "target_num_faces": 2000, "unwrap_method": "custom", "downscale_factor": 1}
-    exporter.ExportTSDFMesh(run, tmp_path, **options).main()
+    ns_export().ExportTSDFMesh(run, tmp_path, **options).main()
     assert median_distance_from_the_truth(tmp_path / "tsdf_mesh.ply", pipeline) < 0.2
     assert (tmp_path / "material_0.png").stat().st_size > 10_000

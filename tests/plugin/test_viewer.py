@@ -10,7 +10,6 @@ import torch
 import tyro
 import yaml
 from nerfstudio.configs.base_config import ViewerConfig
-from nerfstudio.scripts.exporter import Commands
 from nerfstudio.utils.eval_utils import eval_setup
 from nerfstudio.viewer.utils import parse_object
 from nerfstudio.viewer.viewer_elements import ViewerElement
@@ -23,7 +22,7 @@ from nht_nerfstudio.plugin.viewer_controls import DisplayFolder
 from nht_nerfstudio.scene.scene import draw
 from nht_nerfstudio.scene.viewpoints import Viewpoint, pinhole, views_of
 from tests.browser import PICTURE, changed_picture, choose, drag, picture, row, viewer, wait_for
-from tests.runs import SMALL, assert_same_weights, checkpoint, train, train_flags
+from tests.runs import SMALL, assert_same_weights, checkpoint, ns_export, train, train_flags
 
 PANEL_WIDTH = 320
 TITLE_HEIGHT = 51
@@ -71,7 +70,7 @@ def test_ns_viewer(run, tmp_path):
         page.get_by_role("button", name="Generate Command").first.click()
         _, *words = page.get_by_text("ns-export gaussian-splat").inner_text().split()
         assert not page.get_by_text("only supported").count()
-    exporter = tyro.cli(Commands, args=words)
+    exporter = tyro.cli(ns_export().Commands, args=words)
     assert (exporter.load_config, exporter.obb_scale) == (run, (1, 1, 1))
 
 
