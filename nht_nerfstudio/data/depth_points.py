@@ -24,7 +24,7 @@ def with_depth_points(capture: Capture, folder: Path, read_depth: Callable[[Phot
         # Training can do without seed points, so a depth map that is damaged or missing only costs its own.
         try:
             clouds.append(_unproject(photo, read_depth(photo)))
-        except (OSError, ValueError, RuntimeError, TypeError, IndexError) as error:
+        except (OSError, ValueError, RuntimeError, TypeError, IndexError, OverflowError, MemoryError) as error:
             problem = str(error)
     if not any(len(cloud.points) for cloud in clouds):
         return capture.with_note(f"The depth maps in {folder} give no seed points: {problem}")

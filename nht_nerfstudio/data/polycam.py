@@ -12,6 +12,7 @@ from nht_nerfstudio.data.camera_models import make_intrinsics
 from nht_nerfstudio.data.capture import Capture, Photo
 from nht_nerfstudio.data.depth_points import with_depth_points
 from nht_nerfstudio.data.exported import exported_files
+from nht_nerfstudio.data.images import open_image
 from nht_nerfstudio.data.json_fields import Fields, as_number, load_object, without_nulls
 from nht_nerfstudio.data.json_intrinsics import unstated_size
 from nht_nerfstudio.data.photo_search import find_photos
@@ -103,7 +104,7 @@ def _with_mesh_points(capture: Capture, file: Path) -> Capture:
                 for mesh, visual in zip(meshes, visuals, strict=True)
             ]
         )
-    except (ValueError, KeyError, IndexError, TypeError, AttributeError) as error:
+    except Exception as error:  # trimesh checks little, so damage shows as any kind of error.
         return capture.with_note(f"{file} gives no seed points: it or its mesh_info.json is damaged ({error}).")
     return replace(capture, points=points, colors=colors).with_note(f"The seed points are the vertices of {file}.")
 
@@ -111,9 +112,9 @@ def _with_mesh_points(capture: Capture, file: Path) -> Capture:
 def _read_depth(keyframes: Path, photo: Photo) -> np.ndarray:
     """A depth whose confidence is low counts as unknown."""
     name = f"{photo.path.stem}.png"
-    with Image.open(keyframes / "depth" / name) as image:
+    with open_image(keyframes / "depth" / name) as image:
         depth = np.array(image) * _METRES_PER_DEPTH_UNIT
     if (keyframes / "confidence" / name).is_file():
-        with Image.open(keyframes / "confidence" / name) as image:
+        with open_image(keyframes / "confidence" / name) as image:
             depth[np.array(image.convert("L").resize(depth.shape[::-1], Image.Resampling.NEAREST)) == 0] = 0
     return depth

@@ -4,9 +4,11 @@ torch.load(weights_only=True) would not do: it refuses a checkpoint that has oth
 reads a whole tensor or maps it, where training wants a few rows.
 """
 
+import io
 import math
 import os
 import pickle
+import pickletools
 import struct
 import zipfile
 from collections import OrderedDict
@@ -157,6 +159,13 @@ def _checked(tensor: StoredTensor, end: int) -> StoredTensor:
     return tensor
 
 
+def _check_memo(pickled: bytes) -> None:
+    """Python's unpickler grows its memo to any index that it is given, so four wrong bytes could take 64 GB."""
+    for opcode, index, _ in pickletools.genops(pickled):
+        if opcode.name.endswith("PUT") and int(index or 0) > len(pickled):
+            raise FileFault("it is cut short or damaged")
+
+
 class _Inert(dict):
     """Stands for every class and function that a pickle names. It keeps dict items, and drops all else."""
 
@@ -190,7 +199,10 @@ class _Unpickler(pickle.Unpickler):
             raise FileFault("it is big-endian")
         if f"{self._root}/constants.pkl" in names:
             raise FileFault("it is a TorchScript program")
-        super().__init__(archive.open(f"{self._root}/data.pkl"))
+        with archive.open(f"{self._root}/data.pkl") as member:
+            pickled = member.read(path.stat().st_size)  # torch.save compresses nothing, so no more can be genuine.
+        _check_memo(pickled)
+        super().__init__(io.BytesIO(pickled))
 
     def find_class(self, module: str, name: str) -> Any:
         # A pickle can set attributes on what it is given, so each function is a new one.

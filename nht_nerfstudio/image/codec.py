@@ -54,7 +54,7 @@ def encode(
             for _ in show_progress(fit):
                 pass
             return fit.data
-    except torch.OutOfMemoryError:
+    except torch.cuda.OutOfMemoryError:
         raise InputError(
             f"{device} has too little memory for {picture.pixels / 1e6:.1f} megapixels. "
             'To fit on the CPU, set CUDA_VISIBLE_DEVICES= or give device="cpu".'

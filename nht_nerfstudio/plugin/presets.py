@@ -85,12 +85,11 @@ LITE = PAPER._replace(steps=None, max_image_size=800).changed(
     noise=0.0,
 )
 
-_SURFELS = {"primitive": "surfel", "num_features": 36}
+_SURFELS = {"primitive": "surfel", "variation_gain": 2.5}
 _TRIANGLES = {
     "primitive": "triangle",
     "num_features": 36,
     "initial_scale": 2.0,
-    "means_lr": 1.5e-3,
     "cut_triangles_from": 200.0,
     "clone_shift": 0.25,
 }

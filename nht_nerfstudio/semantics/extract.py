@@ -68,7 +68,7 @@ def extract_features(
             feature_map = maker.map_of(photos[file], basis)
             with whole_file(file) as output:
                 np.save(output, feature_map.half().contiguous().cpu().numpy())
-    except torch.OutOfMemoryError:
+    except torch.cuda.OutOfMemoryError:
         raise InputError(
             f"The GPU has too little free memory for --size {record.size}. "
             "Lower it, or set CUDA_VISIBLE_DEVICES= for the CPU."

@@ -2,6 +2,8 @@
 
 import math
 import shutil
+import subprocess
+import sys
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ import pi_heif
 from PIL import ExifTags, Image, ImageOps
 
 from nht_nerfstudio.console import progress, warn
+from nht_nerfstudio.data.files import reading
 from nht_nerfstudio.data.images import decode_8_bits, open_image, read_mask
 from nht_nerfstudio.data.masks import Mask
 from nht_nerfstudio.errors import InputError
@@ -46,6 +49,8 @@ def _flat_stems(paths: Sequence[Path]) -> list[str]:
 
 
 def _add_photo(path: Path, stem: str, mask: Mask | None, shots: ShotList) -> None:
+    if _crashes_heif_reader(path):
+        raise InputError(f"{path} has a damaged header. Copy it again.")
     with open_image(path) as image:
         if min(image.size) < _MIN_SIDE:
             raise InputError(f"{path} has only {image.width}x{image.height} pixels.")
@@ -68,6 +73,15 @@ def _add_photo(path: Path, stem: str, mask: Mask | None, shots: ShotList) -> Non
         name = shots.free_name(stem, suffix)
     focal = _stated_focal(tags, pixels)
     shots.add(name, pixels, _camera_of(path, tags), focal, kept)
+
+
+def _crashes_heif_reader(path: Path) -> bool:
+    """pi_heif ends the process at some damaged headers, so another process tries each HEIC file first."""
+    with reading(path), path.open("rb") as file:
+        if not pi_heif.is_supported(file):
+            return False
+    trial = [sys.executable, "-c", "import pi_heif, sys; pi_heif.open_heif(sys.argv[1])", str(path)]
+    return subprocess.run(trial, capture_output=True).returncode not in (0, 1)  # 1 is an ordinary exception.
 
 
 def _upright_mask(mask: Mask, pixels: np.ndarray, orientation: int) -> np.ndarray:

@@ -77,7 +77,8 @@ class Fit:
         self._decoder = start.decoder.clone().requires_grad_()
         self._extensions = self._make_extensions(photos, camera_optimizer, feature_basis)
         parameters = {extension.name: extension.parameter for extension in self._extensions}
-        muon = {"decoder": start.appearance.network} if schedule.recipe.decoder_muon else None
+        has_muon = schedule.recipe.decoder_muon and start.appearance.textured
+        muon = {"decoder": start.appearance.network} if has_muon else None
         self._global_adam = GlobalAdam({"decoder": self._decoder, **parameters}, muon)
         self._strategy = strategy_for(schedule.recipe)(self._primitive_adam, schedule, seed, photos)
 

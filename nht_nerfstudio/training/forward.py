@@ -1,6 +1,6 @@
 """The differentiable render of a training step: the rendering equation of NHT, equation 3."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -76,7 +76,7 @@ def _decode_over_black(scene: Scene, view: View, blended: Blended, with_hidden: 
     covered = is_covered.flatten().index_fill(0, torch.tensor(0), True).nonzero()[:, 0]  # It needs one at least.
     directions = view_directions(scene.appearance, view)
     directions = directions._replace(vectors=directions.vectors.index_select(1, covered))
-    harmonics = blended.harmonics.flatten(1).index_select(1, covered)
+    harmonics = _DistinctColumns.apply(blended.harmonics.flatten(1), covered)
     decoded = run_network(scene.appearance.network, scene.decoder, harmonics, directions).colours
     colours = decoded.new_zeros(3, accumulation.numel()).index_copy(1, covered, decoded).view_as(see_through)
     return (colours - see_through) * is_covered, None
@@ -92,3 +92,17 @@ def _empty_space_colours(scene: Scene, view: View) -> Tensor:
     )
     coarse_rays = ray_grid.directions.index_select(1, rows).index_select(2, columns)
     return interpolate_empty_space(scene.decoder, scene.appearance, view, coarse_rays)
+
+
+class _DistinctColumns(torch.autograd.Function):
+    """Selects columns, none of them twice. torch allows for repeats, which makes its gradient five times slower."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, columns: Tensor) -> Tensor:
+        ctx.shape = matrix.shape
+        ctx.columns = columns
+        return matrix.index_select(1, columns)
+
+    @staticmethod
+    def backward(ctx: Any, v_selected: Tensor) -> tuple[Tensor, None]:
+        return v_selected.new_zeros(ctx.shape).scatter_(1, ctx.columns.expand_as(v_selected), v_selected), None

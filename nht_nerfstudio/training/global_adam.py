@@ -29,10 +29,13 @@ class GlobalAdam:
 
     def __init__(self, parameters: dict[str, Tensor], muon: dict[str, Network] | None = None) -> None:
         self._parameters = parameters
-        self._muon = muon or {}
         self._moments = {
             name: _Moments(torch.zeros_like(leaf), torch.zeros_like(leaf), leaf.new_zeros(()))
             for name, leaf in parameters.items()
+        }
+        self._networks = {
+            name: _NetworkOptimiser(network, parameters[name], self._moments[name])
+            for name, network in (muon or {}).items()
         }
 
     def take_gradients(self) -> dict[str, Tensor]:
@@ -49,8 +52,8 @@ class GlobalAdam:
         for name, leaf in self._parameters.items():
             if name not in rates or leaf.numel() == 0:
                 continue
-            if name in self._muon:
-                _network_step(self._muon[name], leaf, gradients[name], self._moments[name], rates[name], skip)
+            if name in self._networks:
+                self._networks[name].step(gradients[name], rates[name], skip)
             else:
                 _adam_step(leaf, gradients[name], self._moments[name], rates[name], skip)
 
@@ -62,16 +65,20 @@ class GlobalAdam:
         return state
 
 
-def _network_step(
-    network: Network, weights: Tensor, gradient: Tensor, moments: _Moments, rate: float, skip: Tensor
-) -> None:
+class _NetworkOptimiser:
     """Steps the hidden layers by Muon, whose momentum is kept in `exp_avg`, and the last layer by Adam."""
-    *hidden, last = network.matrices(weights)
-    *hidden_gradients, last_gradient = network.matrices(gradient)
-    *momenta, last_exp_avg = network.matrices(moments.exp_avg)
-    *_, last_exp_avg_sq = network.matrices(moments.exp_avg_sq)
-    muon_step(hidden, hidden_gradients, momenta, rate, skip)
-    _adam_step(last, last_gradient, _Moments(last_exp_avg, last_exp_avg_sq, moments.step), rate, skip)
+
+    def __init__(self, network: Network, weights: Tensor, moments: _Moments) -> None:
+        self._network = network
+        *self._hidden, self._last = network.matrices(weights.detach())
+        *self._momenta, last_exp_avg = network.matrices(moments.exp_avg)
+        *_, last_exp_avg_sq = network.matrices(moments.exp_avg_sq)
+        self._last_moments = _Moments(last_exp_avg, last_exp_avg_sq, moments.step)
+
+    def step(self, gradient: Tensor, rate: float, skip: Tensor) -> None:
+        *hidden_gradients, last_gradient = self._network.matrices(gradient)
+        muon_step(self._hidden, hidden_gradients, self._momenta, rate, skip)
+        _adam_step(self._last, last_gradient, self._last_moments, rate, skip)
 
 
 def _adam_step(values: Tensor, gradient: Tensor, moments: _Moments, rate: float, skip: Tensor) -> None:

@@ -36,13 +36,15 @@ def sum_seen_rows_over_ranks(gradients: Sequence[Tensor], seen: Tensor) -> None:
     """
     if rank_count() == 1:
         return
+    is_old_gloo = distributed.get_backend() == "gloo" and torch.__version__ < "2.6"  # It may not know bfloat16.
+    dtype = torch.float32 if is_old_gloo else torch.bfloat16
     rows = seen.nonzero()[:, 0]
     if len(rows) > MOST_PICKED * len(seen):
-        for gradient, total in zip(gradients, _sums(gradients, torch.bfloat16), strict=True):
+        for gradient, total in zip(gradients, _sums(gradients, dtype), strict=True):
             gradient.copy_(total)
     elif len(rows) > 0:
         picked = [gradient.index_select(0, rows) for gradient in gradients]
-        for gradient, total in zip(gradients, _sums(picked, torch.bfloat16), strict=True):
+        for gradient, total in zip(gradients, _sums(picked, dtype), strict=True):
             gradient.index_copy_(0, rows, total.float())
 
 

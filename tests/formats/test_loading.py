@@ -1,5 +1,6 @@
 import os
 import pickle
+import zipfile
 from collections import OrderedDict
 
 import pytest
@@ -8,7 +9,7 @@ import torch
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.formats import loading
 from nht_nerfstudio.formats.checkpoint import read_checkpoint
-from nht_nerfstudio.formats.tensor_files import FileFault
+from nht_nerfstudio.formats.tensor_files import FileFault, torch_contents
 from tests.samples import FOLDER
 
 
@@ -64,3 +65,11 @@ def test_a_small_file_cannot_ask_for_much_memory_or_time(tmp_path):
     torch.save(nested, tmp_path / "nested.pt")
     first, second = loading.load_tensors(tmp_path / "nested.pt")
     assert first is second
+
+
+def test_a_wrong_index_into_the_pickles_memo_is_refused_before_it_takes_memory(tmp_path):
+    with zipfile.ZipFile(tmp_path / "a.pt", "w") as archive:
+        index = (20_000_000).to_bytes(4, "little")
+        archive.writestr("a/data.pkl", pickle.EMPTY_DICT + pickle.LONG_BINPUT + index + pickle.STOP)
+    with pytest.raises(FileFault, match="damaged"):
+        torch_contents(tmp_path / "a.pt")

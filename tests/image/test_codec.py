@@ -93,7 +93,7 @@ def test_decoding_in_inference_mode_does_not_spoil_a_later_fit():
 
 
 def test_a_card_that_is_too_small_is_named(monkeypatch):
-    monkeypatch.setattr(State, "step", mock.Mock(side_effect=torch.OutOfMemoryError))
+    monkeypatch.setattr(State, "step", mock.Mock(side_effect=torch.cuda.OutOfMemoryError))
     with pytest.raises(InputError, match=r"too little memory for 0\.3 megapixels.*CUDA_VISIBLE_DEVICES="):
         encode_image(PHOTO, bpp=0.1)
 

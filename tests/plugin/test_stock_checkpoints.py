@@ -15,7 +15,7 @@ def test_what_a_stock_method_saves_of_its_optimisers_loads_again(tmp_path):
     states = {name: scheduler.state_dict() for name, scheduler in optimizers.schedulers.items()}
     assert isinstance(states["fields"]["_last_lr"][0], np.floating)
     torch.save(states, tmp_path / "step.ckpt")
-    assert torch.load(tmp_path / "step.ckpt", weights_only=True) == states
+    assert torch.load(tmp_path / "step.ckpt") == states
 
 
 def test_numpys_arrays_of_objects_are_still_refused(tmp_path):

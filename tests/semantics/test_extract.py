@@ -173,7 +173,10 @@ def test_mistakes_end_in_one_message_and_write_nothing(data, clip):
 
 
 def test_a_failing_network_leaves_no_map(data, clip, monkeypatch):
-    for outcome, message in ((torch.OutOfMemoryError(), "too little"), ([torch.full((1, 1, 1), torch.nan)], "NaN")):
+    for outcome, message in (
+        (torch.cuda.OutOfMemoryError(), "too little"),
+        ([torch.full((1, 1, 1), torch.nan)], "NaN"),
+    ):
         monkeypatch.setattr(Encoder, "encode", mock.Mock(side_effect=outcome))
         with pytest.raises(SystemExit, match=message):
             run(data, clip.name)

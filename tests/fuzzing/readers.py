@@ -1,0 +1,282 @@
+"""The readers to fuzz. Each function writes a sound input, and returns its files and the call that reads them."""
+
+import json
+import shutil
+import tempfile
+import zipfile
+import zlib
+from contextlib import contextmanager
+from pathlib import Path
+from unittest import mock
+
+import imagecodecs
+import numpy as np
+import OpenEXR
+import torch
+import trimesh
+from PIL import ExifTags, Image
+from safetensors.torch import save_file
+
+from benchmarks import terrain
+from nht_nerfstudio import load
+from nht_nerfstudio.data.archives import contents_digest, unpack
+from nht_nerfstudio.data.layouts import read_capture
+from nht_nerfstudio.formats import loading
+from nht_nerfstudio.image.api import read_nhti
+from nht_nerfstudio.image.picture_files import read_picture, write_picture
+from nht_nerfstudio.semantics import dino_network
+from nht_nerfstudio.semantics.dino import load_dino
+from nht_nerfstudio.semantics.maps import find_maps
+from nht_nerfstudio.sfm.keyframes import add_keyframes
+from nht_nerfstudio.sfm.photos import add_photos
+from nht_nerfstudio.sfm.report import read_report
+from nht_nerfstudio.sfm.shots import ShotList
+from tests.data import export_writers, writers
+from tests.samples import FOLDER
+
+POSES = writers.ring_poses(4)
+READERS = {}
+
+
+def reader(function):
+    READERS[function.__name__] = function
+    return function
+
+
+def capture_in(root, *patterns):
+    def read():
+        capture = read_capture(root)
+        assert np.isfinite(capture.camera_to_worlds).all()
+        assert capture.points is None or np.isfinite(capture.points).all()
+
+    return [file for pattern in patterns for file in sorted(root.glob(pattern))], read
+
+
+def sample(root, name, new_name=None):
+    return Path(shutil.copy(FOLDER / name, root / (new_name or name)))
+
+
+@contextmanager
+def shot_list():
+    with tempfile.TemporaryDirectory() as folder:
+        yield ShotList(Path(folder) / "images", Path(folder) / "working")
+
+
+@reader
+def colmap_binary(root):
+    writers.write_colmap(root)
+    return capture_in(root, "sparse/0/*")
+
+
+@reader
+def colmap_text(root):
+    writers.write_colmap(root, binary=False)
+    return capture_in(root, "sparse/0/*")
+
+
+@reader
+def transforms(root):
+    writers.write_transforms(root, k1=0.01, ply_file_path="points.ply")
+    writers.write_ply(root / "points.ply", *writers.cloud())
+    return capture_in(root, "*.json", "*.ply")
+
+
+@reader
+def blender(root):
+    writers.write_blender(root)
+    return capture_in(root, "*.json")
+
+
+@reader
+def metashape(root):
+    placement = "<rotation>1 0 0 0 1 0 0 0 1</rotation><translation>1 2 3</translation><scale>2</scale>"
+    terms = {"f": 30, "cx": 0.5, "k1": 0.01, "p1": 0.001, "b1": 0.1}
+    export_writers.write_metashape(root, POSES, terms=terms, extra=f"<transform>{placement}</transform>")
+    return capture_in(root, "*.xml")
+
+
+@reader
+def realityscan_table(root):
+    rows = [[index, 2 * index, 3, 70 * index, 50, 9, 27, 0, 0, 0.1, -0.05, 0, 0, 0, 0] for index in range(4)]
+    export_writers.write_realityscan_table(root, rows)
+    return capture_in(root, "*.csv")
+
+
+@reader
+def realityscan_sidecars(root):
+    export_writers.write_realityscan_sidecars(root, POSES)
+    return capture_in(root, "images/*.xmp")
+
+
+@reader
+def polycam(root):
+    export_writers.write_polycam(root, POSES)
+    (root / "keyframes/depth").mkdir()
+    Image.fromarray(np.full((6, 8), 3500, np.uint16)).save(root / "keyframes/depth/1000.png")
+    return capture_in(root, "keyframes/*/1000.json", "keyframes/depth/*")
+
+
+@reader
+def polycam_mesh(root):
+    export_writers.write_polycam(root, POSES)
+    (root / "mesh_info.json").write_text(json.dumps({"alignmentTransform": np.eye(4).ravel().tolist()}))
+    trimesh.creation.box().export(root / "raw.glb")
+    return capture_in(root, "raw.glb", "mesh_info.json")
+
+
+@reader
+def record3d(root):
+    export_writers.write_record3d(root, POSES)
+    (root / "depth").mkdir()
+    OpenEXR.File({}, {"R": np.full((6, 8), 3.5, np.float16)}).write(str(root / "depth/0.exr"))
+    return capture_in(root, "*.json", "depth/*")
+
+
+@reader
+def record3d_packed(root):
+    export_writers.write_record3d(root, POSES, file="metadata", folder="rgbd", dw=8, dh=6)
+    (root / "rgbd/0.depth").write_bytes(imagecodecs.lzfse_encode(np.full((6, 8), 3.75, "<f4").tobytes()))
+    (root / "rgbd/0.conf").write_bytes(imagecodecs.lzfse_encode(bytes([2] * 48)))
+    return capture_in(root, "metadata", "rgbd/0.depth", "rgbd/0.conf")
+
+
+@reader
+def archive(root):
+    with zipfile.ZipFile(root / "a.zip", "w", zipfile.ZIP_DEFLATED) as opened:
+        opened.writestr("scan/transforms.json", "{}" * 100)
+        opened.writestr("scan/images/a.jpg", bytes(range(200)), zipfile.ZIP_STORED)
+
+    def read():
+        contents_digest(root / "a.zip")
+        with tempfile.TemporaryDirectory() as folder:
+            unpack(root / "a.zip", Path(folder))
+
+    return [root / "a.zip"], read
+
+
+def video_in(path, codec):
+    ground = terrain.picture(terrain.pose(0, tilt=0), 200, 64, focal=0.15)
+    terrain.film(path, [np.ascontiguousarray(ground[:, left : left + 96]) for left in range(0, 96, 12)], codec)
+
+    def read():
+        with shot_list() as shots:
+            add_keyframes([path], shots, skip_unreadable=False)
+
+    return [path], read
+
+
+@reader
+def mp4(root):
+    return video_in(root / "a.mp4", "libx264")
+
+
+@reader
+def webm(root):
+    return video_in(root / "a.webm", "libvpx-vp9")
+
+
+def photo_in(path):
+    def read():
+        with shot_list() as shots:
+            add_photos([path], shots)
+
+    return [path], read
+
+
+@reader
+def tagged_jpeg(root):
+    exif = Image.Exif()
+    exif.update({ExifTags.Base.Orientation: 6, ExifTags.Base.Make: "Maker", ExifTags.Base.XResolution: 72})
+    exif.get_ifd(ExifTags.IFD.Exif).update({ExifTags.Base.FocalLength: 4.2, ExifTags.Base.FocalLengthIn35mmFilm: 26})
+    Image.new("RGB", (96, 64), "teal").save(root / "a.jpg", exif=exif)
+    return photo_in(root / "a.jpg")
+
+
+@reader
+def heic(root):
+    return photo_in(Path(shutil.copy(FOLDER.parent / "sfm/portrait.heic", root)))
+
+
+@reader
+def poses_report(root):
+    def read():
+        if report := read_report(root):
+            report.tell()
+
+    return [sample(root, "v1-poses.json", "poses.json")], read
+
+
+@reader
+def portable(root):
+    file = sample(root, "v2-cameras.nht")
+
+    def read():
+        with mock.patch("nht_nerfstudio.formats.portable.check_safetensors"):  # The checksum would stop all damage.
+            load(file, device="cpu").start_cameras()
+
+    return [file], read
+
+
+@reader
+def checkpoint_on_an_old_torch(root):
+    """The damage is to the pickle within, round which the zip is made anew."""
+    with zipfile.ZipFile(FOLDER / "v2-cameras.ckpt") as sound:
+        members = {name: sound.read(name) for name in sound.namelist()}
+    [name] = (name for name in members if name.endswith("data.pkl"))
+    pickled = root / "data.pkl"
+    pickled.write_bytes(members[name])
+
+    def read():
+        with zipfile.ZipFile(root / "a.ckpt", "w") as opened:
+            for member, data in (members | {name: pickled.read_bytes()}).items():
+                opened.writestr(member, data)
+        with mock.patch.object(loading, "_TORCH_LOADS_SAFELY", False):
+            load(root / "a.ckpt", device="cpu")
+
+    return [pickled], read
+
+
+@reader
+def feature_maps(root):
+    folder = shutil.copytree(FOLDER / "v2-maps", root / "maps")
+
+    def read():
+        find_maps([root / "a.png"], root, folder).get(root / "a.png").rows(torch.tensor([0]))
+
+    return sorted(folder.iterdir()), read
+
+
+@reader
+def dino(root):
+    sizes = dino_network.Sizes(4, depth=1, heads=2, patch=2, positions=5, registers=1, mlp_width=4, is_gated=False)
+    save_file(dino_network.Dino(sizes).state_dict(), root / "model.safetensors")
+    (root / "config.json").write_text(json.dumps({"model_type": "dinov2_with_registers", "num_attention_heads": 2}))
+    return sorted(root.iterdir()), lambda: load_dino(str(root)).encode(torch.rand(8, 8, 3), 8)
+
+
+@reader
+def nhti(root):
+    """The checksum is made anew, so that the damage reaches the parser."""
+    body = root / "body"
+    body.write_bytes((FOLDER / "v1-light.nhti").read_bytes()[:-4])
+    return [body], lambda: read_nhti(body.read_bytes() + zlib.crc32(body.read_bytes()).to_bytes(4, "little"))
+
+
+def picture_in(path, samples):
+    write_picture(path, samples)
+    return [path], lambda: read_picture(path)
+
+
+@reader
+def exr_picture(root):
+    return picture_in(root / "a.exr", np.ones((8, 8, 3), np.float32))
+
+
+@reader
+def tiff_picture(root):
+    return picture_in(root / "a.tif", np.ones((8, 8, 3), np.uint16))
+
+
+@reader
+def png_picture(root):
+    return picture_in(root / "a.png", np.ones((8, 8, 3), np.uint16))
