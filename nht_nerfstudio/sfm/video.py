@@ -48,6 +48,10 @@ class Video:
                         self.is_damaged = True
             except av.FFmpegError:
                 self.is_damaged = True
+            finally:
+                # This waits for the decoder's threads without the GIL, which closing would hold. They need it to log,
+                # which older torchvisions turn on.
+                stream.codec_context.flush_buffers()
             self.is_damaged |= 0 < end < _WHOLE_SHARE * (stream.duration or 0)
 
     def pixels(self, frame: av.VideoFrame) -> np.ndarray:
