@@ -5,12 +5,15 @@ import os
 import re
 import shutil
 import subprocess
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
+from nht_nerfstudio.errors import InputError
+
 # The wheels of these packages link to libraries for windows and USB cameras, which they neither bring nor use here.
-_BINARIES = {"cv2": "cv2*.so", "open3d": "**/pybind*.so", "pymeshlab": "pmeshlab*.so"}
+_BINARIES = {"cv2": "cv2*.so", "open3d": "**/pybind*.so", "pymeshlab": "**/libio_base.so"}
 
 # Debian names a package after its library (Debian Policy, section 8.1), except for these.
 _IRREGULAR_PACKAGES = {
@@ -46,6 +49,18 @@ def debian_package(library: str) -> str:
 def how_to_install(libraries: Iterable[str]) -> str:
     packages = sorted(set(map(debian_package, libraries)))
     return f"On Debian or Ubuntu, run `apt-get install {' '.join(packages)}`."
+
+
+@contextmanager
+def naming_missing_packages() -> Iterator[None]:
+    """Turns an import that fails for want of a system library into an InputError that names the packages."""
+    try:
+        yield
+    except (ImportError, OSError) as error:
+        missing = missing_libraries() if "cannot open shared object file" in str(error) else []
+        if not missing:
+            raise
+        raise InputError(f"This system lacks {', '.join(missing)}. {how_to_install(missing)}") from None
 
 
 def _binaries() -> list[Path]:

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from nht_nerfstudio.console import say, warn
@@ -39,7 +40,8 @@ def _fetch_all() -> None:
     with tempfile.TemporaryDirectory() as temporary:
         work = Path(temporary)
         (work / "lists" / "partial").mkdir(parents=True)
-        _apt(work, "update")
+        with suppress(subprocess.CalledProcessError):  # The source that fails is seldom the one that is needed.
+            _apt(work, "update")
         tried: set[str] = set()
         while libraries := set(missing_libraries(_ENVIRONMENT)) - tried:
             say(f"Fetching {', '.join(sorted(libraries))}, which this system lacks.")

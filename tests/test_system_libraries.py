@@ -1,9 +1,11 @@
+import ctypes
 import subprocess
 
 import pytest
 
 from nht_nerfstudio import system_libraries
-from nht_nerfstudio.system_libraries import debian_package, how_to_install, missing_libraries
+from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.system_libraries import debian_package, missing_libraries, naming_missing_packages
 
 
 @pytest.mark.parametrize(
@@ -31,4 +33,5 @@ def test_a_library_that_has_gone_is_named(tmp_path, monkeypatch):
     assert missing_libraries() == []
     (tmp_path / "libgone.so.3").unlink()
     assert missing_libraries() == ["libgone.so.3"]
-    assert "apt-get install libgone3`" in how_to_install(missing_libraries())
+    with pytest.raises(InputError, match="apt-get install libgone3`"), naming_missing_packages():
+        ctypes.CDLL(str(tmp_path / "stand_in.so"))

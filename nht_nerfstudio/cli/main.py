@@ -12,6 +12,7 @@ from nht_nerfstudio.cli.export import export
 from nht_nerfstudio.cli.render import render
 from nht_nerfstudio.cli.view import view
 from nht_nerfstudio.errors import exit_on_input_error
+from nht_nerfstudio.system_libraries import naming_missing_packages
 
 
 def demo(
@@ -70,7 +71,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
 def main(arguments: list[str] | None = None) -> None:
     if arguments is None:
         arguments = sys.argv[1:]
-    with exit_on_input_error():
+    with exit_on_input_error(), naming_missing_packages():
         # `nht image` has subcommands of its own, and parses them itself.
         if len(arguments) > 1 and arguments[0] == "image":
             image.run(arguments[1:])

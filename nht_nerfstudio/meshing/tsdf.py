@@ -19,7 +19,7 @@ from nht_nerfstudio.render.rasterize import rasterize
 from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.scene.scene import Scene, draw_colours
 from nht_nerfstudio.scene.viewpoints import Viewpoint, as_pinhole, resized, views_of
-from nht_nerfstudio.system_libraries import how_to_install, missing_libraries
+from nht_nerfstudio.system_libraries import naming_missing_packages
 from nht_nerfstudio.training.randomness import generator_for
 
 RESOLUTION = 128
@@ -124,11 +124,10 @@ class _Volume:
 
 def _import_open3d() -> ModuleType:
     try:
-        import open3d
+        with naming_missing_packages():
+            import open3d
     except (ImportError, OSError) as error:
-        missing = missing_libraries()
-        remedy = how_to_install(missing) if missing else "Run `pip install --force-reinstall --no-deps open3d`."
-        raise InputError(f"A mesh needs Open3D, which does not load ({error}). {remedy}") from None
+        raise InputError(f"A mesh needs Open3D, which does not load ({error}). Install it again.") from None
     return open3d
 
 
