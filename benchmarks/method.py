@@ -45,7 +45,7 @@ def equal_time(captures: tuple[Path, ...], /, primitives: int = 20_000, steps: i
     """The same at equal time. A first run of spherical harmonics tells how many of their steps fit."""
     size = {"max_primitives": primitives}
     textured = _run_all([Trial(data, "NHT", steps, size) for data in captures])
-    timed = _run_all([Trial(data, "SH", steps // 5, size | SH) for data in captures])
+    timed = _run_all([Trial(data, "SH", steps, size | SH) for data in captures])
     longer = [
         Trial(data, "SH", round(plain["steps"] * nht["seconds"] / plain["seconds"]), size | SH)
         for data, nht, plain in zip(captures, textured, timed, strict=True)

@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 import tyro
+from PIL import Image
 
 from benchmarks import terrain
 from benchmarks.measure import REFERENCE_RATE, Row, command, matmul_rate, ns_eval, ns_train, report
@@ -32,14 +33,19 @@ def scenes(pairs: tuple[Path, ...], /, effort: float = 1.0, output_dir: Path = P
         report("poses-scenes", rows)
 
 
-def scaling(counts: tuple[int, ...] = (100, 1000), width: int = 320, height: int = 240) -> None:
+def scaling(counts: tuple[int, ...] = (100, 1000), width: int = 320, height: int = 240, photos: bool = False) -> None:
     """Times generated walks of several lengths. Each ends where it began, and every frame of it is needed."""
     rows = []
     for count in counts:
         with tempfile.TemporaryDirectory() as folder:
             pictures = (terrain.picture(pose, width, height) for pose in terrain.ring(count))
-            rows.append({"frames": count} | _find(terrain.film(Path(folder) / "walk.mp4", pictures)))
-    report("poses-scaling", rows)
+            if photos:
+                for number, pixels in enumerate(pictures):
+                    Image.fromarray(pixels).save(Path(folder) / f"{number}.jpg", quality=95)
+            else:
+                terrain.film(Path(folder) / "walk.mp4", pictures)
+            rows.append({"frames": count} | _find(Path(folder)))
+    report("poses-scaling-photos" if photos else "poses-scaling", rows)
 
 
 def _find(source: Path) -> Row:
