@@ -8,6 +8,7 @@ from typing import Annotated
 
 import tyro
 
+from nht_nerfstudio.cli.arguments import run_subcommand
 from nht_nerfstudio.console import progress, say
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.image.recipe import STEPS
@@ -118,7 +119,7 @@ def _checked_output(path: Path, suffixes: tuple[str, ...], source: Path) -> Path
 def run(arguments: list[str]) -> None:
     """Runs the arguments that follow `nht image`. tyro's dictionaries of commands do not nest."""
     commands: dict[str, Callable[..., None]] = {"encode": encode, "decode": decode}
-    tyro.extras.subcommand_cli_from_dict(commands, prog="nht image", description=image.__doc__, args=arguments)
+    run_subcommand(commands, prog="nht image", description=image.__doc__, args=arguments)
 
 
 def image() -> None:

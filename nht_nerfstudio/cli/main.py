@@ -8,6 +8,7 @@ from typing import Annotated
 import tyro
 
 from nht_nerfstudio.cli import image, semantics
+from nht_nerfstudio.cli.arguments import run_subcommand
 from nht_nerfstudio.cli.export import export
 from nht_nerfstudio.cli.render import render
 from nht_nerfstudio.cli.view import view
@@ -76,7 +77,7 @@ def main(arguments: list[str] | None = None) -> None:
         if len(arguments) > 1 and arguments[0] == "image":
             image.run(arguments[1:])
             return
-        tyro.extras.subcommand_cli_from_dict(
+        run_subcommand(
             COMMANDS,
             prog="nht",
             description="Neural Harmonic Textures. Train with `ns-train nht`.",
