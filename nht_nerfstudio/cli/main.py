@@ -1,6 +1,7 @@
 """The `nht` command. Each subcommand imports what it needs when it runs, so that --help is instant."""
 
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
@@ -72,6 +73,8 @@ COMMANDS: dict[str, Callable[..., None]] = {
 def main(arguments: list[str] | None = None) -> None:
     if arguments is None:
         arguments = sys.argv[1:]
+    # Importing nerfstudio makes a new torch warn of this, about which the user can do nothing.
+    warnings.filterwarnings("ignore", message="`torch.jit.script` is deprecated")
     with exit_on_input_error(), naming_missing_packages():
         # `nht image` has subcommands of its own, and parses them itself.
         if len(arguments) > 1 and arguments[0] == "image":
