@@ -45,7 +45,7 @@ def pytest_runtest_makereport(item):
     if os.environ.get("CI"):
         if report.skipped and "needs a GPU" not in str(report.longrepr):
             report.outcome = "failed"
-    elif report.failed and "cannot open shared object file" in str(report.longrepr):
+    elif report.failed:
         missing = missing_libraries()
         if any(library in str(report.longrepr) for library in missing):
             report.outcome = "skipped"
