@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import subprocess
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -46,9 +46,10 @@ def debian_package(library: str) -> str:
     return stem + separator + version
 
 
-def how_to_install(libraries: Iterable[str]) -> str:
+def missing_message(libraries: Sequence[str]) -> str:
+    """Names the libraries, and the packages that have them."""
     packages = sorted(set(map(debian_package, libraries)))
-    return f"On Debian or Ubuntu, run `apt-get install {' '.join(packages)}`."
+    return f"This system lacks {', '.join(libraries)}. On Debian or Ubuntu, run `apt-get install {' '.join(packages)}`."
 
 
 @contextmanager
@@ -60,7 +61,7 @@ def naming_missing_packages() -> Iterator[None]:
         missing = missing_libraries() if "cannot open shared object file" in str(error) else []
         if not missing:
             raise
-        raise InputError(f"This system lacks {', '.join(missing)}. {how_to_install(missing)}") from None
+        raise InputError(missing_message(missing)) from None
 
 
 def _binaries() -> list[Path]:

@@ -14,7 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from nht_nerfstudio.console import say, warn
-from nht_nerfstudio.system_libraries import debian_package, how_to_install, linked_libraries, missing_libraries
+from nht_nerfstudio.system_libraries import debian_package, linked_libraries, missing_libraries, missing_message
 
 _FOLDER = Path(sys.prefix) / "lib" / "system"
 _ENVIRONMENT = {**os.environ, "LD_LIBRARY_PATH": f"{_FOLDER}:{os.environ.get('LD_LIBRARY_PATH', _FOLDER)}"}
@@ -29,7 +29,7 @@ def main() -> None:
         except subprocess.CalledProcessError as error:
             warn(f"{error.cmd[0]} failed: {error.stderr.strip()}")
     if missing := missing_libraries(_ENVIRONMENT):
-        warn(f"This system lacks {', '.join(missing)}. {how_to_install(missing)}")
+        warn(missing_message(missing))
     elif _FOLDER.is_dir():
         _load_at_start()
 

@@ -6,7 +6,7 @@ import pytest
 from nht_nerfstudio.cli.main import main
 from nht_nerfstudio.demo.capture import write_capture
 from nht_nerfstudio.evaluation.lpips import FEATURES_FILE
-from nht_nerfstudio.system_libraries import how_to_install, missing_libraries
+from nht_nerfstudio.system_libraries import missing_libraries, missing_message
 from tests.runs import train
 from tests.samples import FOLDER
 
@@ -49,7 +49,7 @@ def pytest_runtest_makereport(item):
         missing = missing_libraries()
         if any(library in str(report.longrepr) for library in missing):
             report.outcome = "skipped"
-            report.longrepr = (str(item.path), 0, f"needs {', '.join(missing)}. {how_to_install(missing)}")
+            report.longrepr = (str(item.path), 0, missing_message(missing))
     return report
 
 

@@ -20,7 +20,7 @@ from nht_nerfstudio.render.devices import why_card_unavailable, why_cuda_unavail
 from nht_nerfstudio.render.selfcheck import Errors, check_rasteriser
 from nht_nerfstudio.scene import frame
 from nht_nerfstudio.scene.appearance import Appearance
-from nht_nerfstudio.system_libraries import how_to_install, missing_libraries
+from nht_nerfstudio.system_libraries import missing_libraries, missing_message
 from nht_nerfstudio.training import timings
 from nht_nerfstudio.training.checks import check_loss, check_update
 
@@ -146,7 +146,7 @@ def _describe_installation(report: Report, fastest_level: str) -> None:
     report.row("tiny-cuda-nn", half.why_tcnn_unavailable() or "installed")
     report.row("ffmpeg", _describe_ffmpeg())
     missing = missing_libraries()
-    report.row("System libraries", f"missing {', '.join(missing)}. {how_to_install(missing)}" if missing else "found")
+    report.row("System libraries", missing_message(missing) if missing else "found")
 
 
 def _describe_card(index: int) -> str:
