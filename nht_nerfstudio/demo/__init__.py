@@ -1,1 +1,1 @@
-"""The generated demo scene. Its ray tracer shares no code with the rasteriser, so it can serve as ground truth."""
+"""The generated scenes. Their ray tracers share no code with the rasteriser, so they can serve as ground truth."""

@@ -10,19 +10,19 @@ import numpy as np
 from PIL import Image
 from plyfile import PlyData, PlyElement
 
+from nht_nerfstudio.demo.textures import GAMMA
 from nht_nerfstudio.demo.tracer import Hits, World
 from nht_nerfstudio.demo.vectors import Array, column, normalize
-from nht_nerfstudio.demo.world import GAMMA, demo_world
+from nht_nerfstudio.demo.world import demo_world
 from nht_nerfstudio.errors import InputError
 
-_FIELD_OF_VIEW = math.radians(56)  # The angle spans the image's longer side.
 _FOCUS = (0.0, 0.0, 0.45)
 _ORBIT_RADIUS = 3.3
 _SEED_POINTS = 4000
 # Each pixel is sampled on a rotated grid.
-_SUBPIXELS = ((0.375, 0.125), (0.875, 0.375), (0.625, 0.875), (0.125, 0.625))
+SUBPIXELS = ((0.375, 0.125), (0.875, 0.375), (0.625, 0.875), (0.125, 0.625))
 _LAMP_POINTS_PER_RAY = 4
-_RAYS_PER_BATCH = 1 << 15  # A batch is small enough to stay in the cache.
+RAYS_PER_BATCH = 1 << 15  # A batch is small enough to stay in the cache.
 _GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 
 
@@ -41,10 +41,12 @@ class View:
     """[4, 4] float64, with OpenGL axes: x right, y up, z backward."""
     width: int
     height: int
+    field_of_view: float = math.radians(56)
+    """The angle spans the image's longer side."""
 
     @property
     def focal(self) -> float:
-        return max(self.width, self.height) / 2 / math.tan(_FIELD_OF_VIEW / 2)
+        return max(self.width, self.height) / 2 / math.tan(self.field_of_view / 2)
 
     def rays(self, within: tuple[float, float] = (0.5, 0.5)) -> Rays:
         """Returns the rays through the same spot (x, y) of every pixel."""
@@ -56,11 +58,16 @@ class View:
         return Rays(origin[:, 0], normalize(directions.reshape(3, -1)))
 
 
-def orbit(views: int = 40, width: int = 320, height: int = 240) -> list[View]:
-    """Returns the views of `write_capture`, in order. They circle the objects once, and rise and fall three times."""
-    for name, value in (("views", views), ("width", width), ("height", height)):
+def check_counts(**counts: int) -> None:
+    """Refuses a size or a number of views that would leave a capture empty."""
+    for name, value in counts.items():
         if value < 1:
             raise InputError(f"The demo's {name} cannot be {value}. Give 1 or more.")
+
+
+def orbit(views: int = 40, width: int = 320, height: int = 240) -> list[View]:
+    """Returns the views of `write_capture`, in order. They circle the objects once, and rise and fall three times."""
+    check_counts(views=views, width=width, height=height)
     cameras = []
     for number in range(views):
         angle = math.tau * number / views
@@ -80,17 +87,22 @@ def photograph(view: View) -> Array:
     """Returns [H, W, 3] uint8. Each of a pixel's rays sees other points of the lamp, which softens the shadows."""
     world = demo_world()
     pixel_count = view.height * view.width
-    lamp_points = _lamp_points(world, len(_SUBPIXELS) * _LAMP_POINTS_PER_RAY)
+    lamp_points = _lamp_points(world, len(SUBPIXELS) * _LAMP_POINTS_PER_RAY)
     total = np.zeros((3, pixel_count), dtype=np.float32)
-    for number, within in enumerate(_SUBPIXELS):
+    for number, within in enumerate(SUBPIXELS):
         rays = view.rays(within)
         origin = rays.origin.astype(np.float32)
         directions = rays.directions.astype(np.float32)
-        own_lamp_points = lamp_points[:, number :: len(_SUBPIXELS)]
-        for start in range(0, pixel_count, _RAYS_PER_BATCH):
-            batch = slice(start, start + _RAYS_PER_BATCH)
+        own_lamp_points = lamp_points[:, number :: len(SUBPIXELS)]
+        for start in range(0, pixel_count, RAYS_PER_BATCH):
+            batch = slice(start, start + RAYS_PER_BATCH)
             total[:, batch] += world.radiance(origin, directions[:, batch], own_lamp_points)
-    encoded = (total / len(_SUBPIXELS)).clip(0, 1) ** (1 / GAMMA)
+    return encode(total / len(SUBPIXELS), view)
+
+
+def encode(colors: Array, view: View) -> Array:
+    """Returns the linear colours [3, H * W] of a view's pixels as [H, W, 3] uint8."""
+    encoded = colors.clip(0, 1) ** (1 / GAMMA)
     return np.rint(255 * encoded).astype(np.uint8).T.reshape(view.height, view.width, 3)
 
 
@@ -106,21 +118,32 @@ def write_capture(folder: Path, *, views: int = 40, width: int = 320, height: in
     cameras = orbit(views, width, height)
     random = np.random.default_rng(0)
     points_per_view = math.ceil(_SEED_POINTS / views)
-    (folder / "images").mkdir(parents=True, exist_ok=True)
-    frames = []
     points = []
     colors = []
     for number, view in enumerate(cameras):
-        name = f"images/{number:04}.png"
         image = photograph(view)
-        Image.fromarray(image).save(folder / name, compress_level=1)
-        frames.append({"file_path": name, "transform_matrix": view.camera_to_world.tolist()})
-
+        write_photo(folder, number, image)
         pixels = random.permutation(width * height)[:points_per_view]
         points.append(_surface_points(view, pixels))
         colors.append(image.reshape(-1, 3)[pixels].T)
-    _write_points(folder / "points.ply", np.hstack(points), np.hstack(colors))
+    write_geometry(folder, cameras, np.hstack(points), np.hstack(colors))
 
+
+def write_photo(folder: Path, number: int, image: Array) -> None:
+    """Writes one [H, W, 3] uint8 photo of the capture in a folder."""
+    path = folder / _photo_name(number)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    Image.fromarray(image).save(path, compress_level=1)
+
+
+def write_geometry(folder: Path, cameras: list[View], points: Array, colors: Array) -> None:
+    """Writes points.ply from [3, P] points and colours, and then transforms.json. The cameras share one lens."""
+    _write_points(folder / "points.ply", points, colors)
+    width, height = cameras[0].width, cameras[0].height
+    frames = [
+        {"file_path": _photo_name(number), "transform_matrix": view.camera_to_world.tolist()}
+        for number, view in enumerate(cameras)
+    ]
     fields = {
         "camera_model": "OPENCV",
         "w": width,
@@ -147,6 +170,10 @@ def write_video(path: Path, *, views: int = 72, width: int = 320, height: int = 
         for view in orbit(views, width, height):
             container.mux(stream.encode(av.VideoFrame.from_ndarray(photograph(view), format="rgb24")))
         container.mux(stream.encode())
+
+
+def _photo_name(number: int) -> str:
+    return f"images/{number:04}.png"
 
 
 def _lamp_points(world: World, count: int) -> Array:

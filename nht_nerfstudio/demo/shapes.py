@@ -8,6 +8,8 @@ import numpy as np
 
 from nht_nerfstudio.demo.vectors import Array, Triple, column, dot, normalize
 
+_OVERLAP = 1e-4  # Panels reach this far beyond their edges, so that no ray slips between two that meet.
+
 
 class Chart(NamedTuple):
     """What shading needs to know about N points on a surface."""
@@ -173,7 +175,69 @@ class Cylinder:
         )
 
 
-Solid = Sphere | Cube | Cylinder
+@dataclass(frozen=True)
+class Box:
+    """A box along the axes, between two corners. Each face shows the whole texture."""
+
+    low: Triple
+    high: Triple
+
+    @property
+    def centre(self) -> Triple:
+        x, y, z = np.add(self.low, self.high) / 2
+        return x, y, z
+
+    @property
+    def bounding_radius(self) -> float:
+        return math.dist(self.low, self.high) / 2
+
+    def intersect(self, origins: Array, directions: Array) -> Array:
+        to_low = (column(self.low) - origins) / directions
+        to_high = (column(self.high) - origins) / directions
+        return _entry(np.minimum(to_low, to_high).max(axis=0), np.maximum(to_low, to_high).min(axis=0))
+
+    def distance(self, points: Array) -> Array:
+        return _distance_from_excess(_excess(points, self.low, self.high))
+
+    def chart(self, points: Array) -> Chart:
+        excess = _excess(points, self.low, self.high)
+        on_face = excess == excess.max(axis=0)
+        shares = (points - column(self.low)) / (column(self.high) - column(self.low))
+        x, y, z = shares
+        normals = normalize(np.copysign(on_face, shares - 0.5))  # A point on an edge lies on two faces.
+        return Chart(normals, u=np.where(on_face[0], y, x), v=1 - np.where(on_face[2], y, z))
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A rectangle between two corners, which agree along its normal's axis. It is seen from the front only."""
+
+    low: Triple
+    high: Triple
+    normal: Triple
+
+    def intersect(self, origins: Array, directions: Array) -> Array:
+        axis, *others = self._axes()
+        distances = (self.low[axis] - origins[axis]) / directions[axis]
+        hit = (distances > 0) & (directions[axis] * self.normal[axis] < 0)
+        for other in others:
+            reached = origins[other] + distances * directions[other]
+            hit &= (reached > self.low[other] - _OVERLAP) & (reached < self.high[other] + _OVERLAP)
+        return np.where(hit, distances, np.inf)
+
+    def distance(self, points: Array) -> Array:
+        return _distance_from_excess(_excess(points, self.low, self.high))
+
+    def chart(self, points: Array) -> Chart:
+        u, v = ((points[axis] - self.low[axis]) / (self.high[axis] - self.low[axis]) for axis in self._axes()[1:])
+        return Chart(np.broadcast_to(column(self.normal), points.shape), u, 1 - v)
+
+    def _axes(self) -> list[int]:
+        """Returns the normal's axis, and then those of u and v."""
+        return sorted(range(3), key=lambda axis: self.normal[axis] == 0)
+
+
+Solid = Sphere | Cube | Cylinder | Box
 
 
 class _Span(NamedTuple):
@@ -204,6 +268,11 @@ def _entry(enter: Array, leave: Array) -> Array:
 
 def _ahead(distances: Array) -> Array:
     return np.where(distances > 0, distances, np.inf)
+
+
+def _excess(points: Array, low: Triple, high: Triple) -> Array:
+    """Returns [3, N] how far points lie beyond the range between two corners, along each axis."""
+    return np.maximum(column(low) - points, points - column(high))
 
 
 def _distance_from_excess(excess: Array) -> Array:

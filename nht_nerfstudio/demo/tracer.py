@@ -8,7 +8,7 @@ import numpy as np
 from nht_nerfstudio.demo.shapes import Shape, Solid
 from nht_nerfstudio.demo.vectors import Array, Triple, column, dot, normalize
 
-_RAY_OFFSET = 1e-3  # Secondary rays start this far off their surface, beyond float32's error.
+RAY_OFFSET = 1e-3  # Secondary rays start this far off their surface, beyond float32's error.
 _SHININESS = 90
 _OCCLUSION_REACH = 0.45  # A solid dims the ambient light on whatever is within this distance of it.
 
@@ -68,7 +68,7 @@ class World:
 
     def _shade(self, surface: Surface, points: Array, incoming: Array, lamp_points: Array, bounces: int) -> Array:
         normals, u, v = surface.shape.chart(points)
-        points = points + _RAY_OFFSET * normals
+        points = points + RAY_OFFSET * normals
         to_lamp = normalize(column(self.lamp) - points)
         occluders = [other.shape for other in self.surfaces if other is not surface and isinstance(other.shape, Solid)]
 
@@ -81,7 +81,7 @@ class World:
             # The floor hides light from whatever stands on it.
             ambient *= np.minimum(0.55 + points[2], 1)
         light = column(self.lamp_color) * direct + column(self.ambient_color) * ambient
-        diffuse = _sample_bilinear(surface.texture, u, v) * light
+        diffuse = sample_bilinear(surface.texture, u, v) * light
         if surface.gloss == 0 or bounces == 0:
             return diffuse
 
@@ -124,7 +124,8 @@ def _ambient_visibility(solid: Solid, points: Array) -> Array:
     return 1 - 0.6 * np.maximum(1 - solid.distance(points) / _OCCLUSION_REACH, 0) ** 2
 
 
-def _sample_bilinear(texture: Array, u: Array, v: Array) -> Array:
+def sample_bilinear(texture: Array, u: Array, v: Array) -> Array:
+    """Returns the [3, N] colours of a texture [3, H, W] at coordinates in [0, 1]."""
     _, height, width = texture.shape
     x = (u * width - 0.5).clip(0, width - 1.001)
     y = (v * height - 0.5).clip(0, height - 1.001)

@@ -1,20 +1,15 @@
-"""The demo's world: a round brick room with a few objects on its tiled floor.
-
-The photos ship inside scikit-image. The gravel (CC0Textures), the cat (Stefan van der Walt) and the coffee
-(Rachel Michetti) are CC0; the rocket (SpaceX) and the Hubble deep field (NASA) are in the public domain.
-"""
+"""The demo's world: a round brick room with a few objects on its tiled floor."""
 
 from functools import cache
-from importlib.resources import files
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image
 
 from nht_nerfstudio.demo.shapes import Cube, Cylinder, Disc, Sphere, Wall
+from nht_nerfstudio.demo.textures import framed, grainy, linear
 from nht_nerfstudio.demo.tracer import Surface, World
 from nht_nerfstudio.demo.vectors import Array
 
-GAMMA = 2.2
 OBJECT_NAMES = ("floor", "wall", "ceiling", "box", "tin", "glossy ball", "beach ball")
 """An object's id is its index here."""
 
@@ -32,13 +27,13 @@ _YELLOW = (246, 186, 50)
 def demo_world() -> World:
     """The floor is at z = 0, and the objects stand about the z axis."""
     surfaces = (
-        Surface("floor", Disc(0, _ROOM_RADIUS, facing=1), _linear(_floor())),
-        Surface("wall", Wall(_ROOM_RADIUS, _ROOM_HEIGHT), _linear(_wall())),
-        Surface("ceiling", Disc(_ROOM_HEIGHT, _ROOM_RADIUS, facing=-1), _linear(_ceiling())),
-        Surface("box", Cube((-0.45, -0.62, 0.45), half_side=0.45, yaw=0.45), _linear(_box())),
-        Surface("tin", Cylinder((-0.55, 0.72, 0.55), radius=0.34, half_height=0.55), _linear(_tin())),
-        Surface("glossy ball", Sphere((0.55, 0.4, 0.45), radius=0.45), _linear(_glossy_ball()), gloss=0.08),
-        Surface("beach ball", Sphere((0.78, -0.62, 0.26), radius=0.26), _linear(_beach_ball())),
+        Surface("floor", Disc(0, _ROOM_RADIUS, facing=1), linear(_floor())),
+        Surface("wall", Wall(_ROOM_RADIUS, _ROOM_HEIGHT), linear(_wall())),
+        Surface("ceiling", Disc(_ROOM_HEIGHT, _ROOM_RADIUS, facing=-1), linear(_ceiling())),
+        Surface("box", Cube((-0.45, -0.62, 0.45), half_side=0.45, yaw=0.45), linear(_box())),
+        Surface("tin", Cylinder((-0.55, 0.72, 0.55), radius=0.34, half_height=0.55), linear(_tin())),
+        Surface("glossy ball", Sphere((0.55, 0.4, 0.45), radius=0.45), linear(_glossy_ball()), gloss=0.08),
+        Surface("beach ball", Sphere((0.78, -0.62, 0.26), radius=0.26), linear(_beach_ball())),
     )
     assert tuple(surface.name for surface in surfaces) == OBJECT_NAMES
     return World(
@@ -65,7 +60,7 @@ def _floor() -> Image.Image:
     grout = (128, 120, 110)
     colors[within_tile == 0] = grout
     colors[:, within_tile == 0] = grout
-    return _grainy(colors)
+    return grainy(colors)
 
 
 def _wall() -> Image.Image:
@@ -78,9 +73,9 @@ def _wall() -> Image.Image:
     colors = (176, 104, 80) + shades[course, brick] * (40, 50, 42)
     is_mortar = (x == 0) | (y == 0)
     colors[is_mortar] = (226, 216, 200)
-    wall = _grainy(colors)
+    wall = grainy(colors)
     wall.paste(_CREAM, (0, height - 12, bays * width, height))
-    pictures = [_framed(name, (124, 84), _CREAM, 5) for name in ("coffee.png", "rocket.jpg", "hubble_deep_field.jpg")]
+    pictures = [framed(name, (124, 84), _CREAM, 5) for name in ("coffee.png", "rocket.jpg", "hubble_deep_field.jpg")]
     for bay in range(bays):
         wall.paste(pictures[bay % len(pictures)], (bay * width + 98, height - 118))
     return wall
@@ -99,7 +94,7 @@ def _box() -> Image.Image:
     side = 128
     panels = Image.new("RGB", (3 * side, side))
     for number, name in enumerate(("chelsea.png", "coffee.png", "hubble_deep_field.jpg")):
-        panels.paste(_framed(name, (side, side), _YELLOW, 6), (number * side, 0))
+        panels.paste(framed(name, (side, side), _YELLOW, 6), (number * side, 0))
     return panels
 
 
@@ -109,7 +104,7 @@ def _tin() -> Image.Image:
     tin = Image.new("RGB", (width, height), _CREAM)
     for top in range(0, lid - 8, 14):
         tin.paste(_TEAL, (0, top, width, top + 7))
-    label = _framed("rocket.jpg", (width // 3, height - lid - 12), _TEAL, 3)
+    label = framed("rocket.jpg", (width // 3, height - lid - 12), _TEAL, 3)
     for left in range(0, width, label.width):
         tin.paste(label, (left, lid + 6))
     return tin
@@ -127,33 +122,3 @@ def _beach_ball() -> Image.Image:
     for number, color in enumerate(stripes):
         ball.paste(color, (number * width, cap, (number + 1) * width, height - cap))
     return ball
-
-
-def _grainy(colors: Array) -> Image.Image:
-    """Mottles colours [H, W, 3], which run up to 255, with the photo of gravel."""
-    height, width, _ = colors.shape
-    side = 256
-    grain = 0.84 + 0.3 * np.asarray(_photo("gravel.png", (side, side)), dtype=np.float32) / 255
-    grain = np.tile(grain, (height // side + 1, width // side + 1, 1))[:height, :width]
-    return Image.fromarray((colors * grain).clip(0, 255).astype(np.uint8))
-
-
-def _framed(name: str, size: tuple[int, int], color: tuple[int, int, int], border: int) -> Image.Image:
-    width, height = size
-    photo = _photo(name, (width - 2 * border, height - 2 * border))
-    return ImageOps.expand(photo, border, color)
-
-
-def _photo(name: str, size: tuple[int, int]) -> Image.Image:
-    return ImageOps.fit(_original(name), size, Image.Resampling.HAMMING)
-
-
-@cache
-def _original(name: str) -> Image.Image:
-    """Reads a photo from scikit-image's own files, because its loaders may download."""
-    with (files("skimage") / "data" / name).open("rb") as file:
-        return Image.open(file).convert("RGB")
-
-
-def _linear(image: Image.Image) -> Array:
-    return np.ascontiguousarray((np.asarray(image, dtype=np.float32) / 255).transpose(2, 0, 1) ** GAMMA)

@@ -11,7 +11,7 @@ from PIL import Image
 
 from nht_nerfstudio.data.layouts import read_capture
 from nht_nerfstudio.demo.capture import View, ground_truth, orbit, photograph, write_capture
-from nht_nerfstudio.demo.shapes import Cube, Cylinder, Disc, Sphere, Wall
+from nht_nerfstudio.demo.shapes import Box, Cube, Cylinder, Disc, Panel, Sphere, Wall
 from nht_nerfstudio.demo.tracer import Surface, World
 from nht_nerfstudio.demo.vectors import column, normalize
 from nht_nerfstudio.demo.world import OBJECT_NAMES, demo_world, surface_distances
@@ -21,6 +21,8 @@ SIZE = {"views": 9, "width": 48, "height": 36}
 SPHERE = Sphere((0, 0, 1), 0.5)
 CUBE = Cube((0, 0, 1), 0.5, math.pi / 4)
 CYLINDER = Cylinder((0, 0, 1), 0.5, 1)
+BOX = Box((-0.2, -0.5, 0), (0.4, 0.5, 2))
+PANEL = Panel((0, -0.5, 0), (0, 0.5, 2), (1, 0, 0))
 
 
 @pytest.fixture(scope="module")
@@ -43,6 +45,9 @@ def white_world(*shapes):
         (CUBE, (0.1, 0, 3), (0, 0, -1), 1.5, (0, 0, 1)),
         (CYLINDER, (3, 0.3, 0.2), (-1, 0, 0), 2.6, (0.8, 0.6, 0)),
         (CYLINDER, (0.1, 0.2, 3), (0, 0, -1), 1, (0, 0, 1)),
+        (BOX, (-3, 0.3, 1), (1, 0, 0), 2.8, (-1, 0, 0)),
+        (BOX, (0.1, 0.2, 3), (0, 0, -1), 1, (0, 0, 1)),
+        (PANEL, (3, 0.3, 5), (-0.6, 0, -0.8), 5, (1, 0, 0)),
         (Wall(5, 4), (0, 3, 1), (1, 0, 0), 4, (-0.8, -0.6, 0)),
         (Disc(0, 5, 1), (0, 0, 4), (0.6, 0, -0.8), 5, (0, 0, 1)),
         (Disc(4, 5, -1), (0, 0, 1), (0, 0, 1), 3, (0, 0, -1)),
@@ -55,7 +60,7 @@ def test_hits_have_the_known_distance_and_normal(shape, origin, direction, dista
     assert shape.chart(origin + distance * direction).normals[:, 0] == pytest.approx(normal, abs=1e-5)
 
 
-@pytest.mark.parametrize("shape", [SPHERE, CUBE, CYLINDER])
+@pytest.mark.parametrize("shape", [SPHERE, CUBE, CYLINDER, BOX, PANEL])
 def test_rays_that_pass_by_or_lead_away_miss(shape):
     origins = np.array([(3, 0.8, 1), (3, 0, 2.1), (3, 0, 1), (0.8, 0, 3)], dtype=float).T
     directions = np.array([(-1, 0, 0), (-1, 0, 0), (1, 0, 0), (0, 0, -1)], dtype=float).T
@@ -69,6 +74,8 @@ def test_rays_that_pass_by_or_lead_away_miss(shape):
         (CUBE, (0.5**0.5 + 0.3, 0, 1.9), 0.5),
         (CUBE, (0, 0, 1.4), 0.1),
         (CYLINDER, (0.8, 0, 2.4), 0.5),
+        (BOX, (0.7, 0, 2.4), 0.5),
+        (PANEL, (-0.3, 0.9, 1), 0.5),
         (Wall(5, 4), (8, 0, 8), 5),
         (Disc(0, 5, 1), (0, 8, -4), 5),
     ],
