@@ -1,6 +1,6 @@
 """Comparing a baked PLY file, as a classic 2D renderer draws it, with the scene that it comes from."""
 
-from benchmarks import sharing_classic as classic
+from benchmarks.sharing import classic
 from tests.samples import psnr
 from tests.scenes import make_camera
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 from plyfile import PlyData
 
-from benchmarks import sharing_classic as classic
+from benchmarks.sharing import classic
 from nht_nerfstudio.exports.export import export
 from tests.baking.likeness import likeness
 from tests.samples import NAMES, sample

@@ -17,7 +17,7 @@ import trimesh
 from PIL import ExifTags, Image
 from safetensors.torch import save_file
 
-from benchmarks import terrain
+from benchmarks.poses import terrain
 from nht_nerfstudio import load
 from nht_nerfstudio.data.archives import contents_digest, unpack
 from nht_nerfstudio.data.layouts import read_capture

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from benchmarks import terrain
+from benchmarks.poses import terrain
 from nht_nerfstudio.evaluation import report
 from nht_nerfstudio.plugin.datamanager import NHTDataManagerConfig
 from nht_nerfstudio.plugin.dataparser import NHTDataParserConfig

@@ -1,7 +1,7 @@
 import pytest
 from PIL import Image
 
-from benchmarks import terrain
+from benchmarks.poses import terrain
 
 WALK = [terrain.pose(0.35 * step, 0.2 * (step % 3), heading=4 * step) for step in range(8)]
 

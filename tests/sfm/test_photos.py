@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from PIL import ExifTags, Image
 
-from benchmarks import terrain
+from benchmarks.poses import terrain
 from nht_nerfstudio.sfm.cameras import first_cameras
 from nht_nerfstudio.sfm.footage import find_footage
 from nht_nerfstudio.sfm.photos import add_photos

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from benchmarks import terrain
+from benchmarks.poses import terrain
 from nht_nerfstudio.cli.main import main
 from nht_nerfstudio.data.layouts import read_capture
 from nht_nerfstudio.demo.capture import orbit, write_video

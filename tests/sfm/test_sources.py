@@ -6,7 +6,7 @@ import zipfile
 import pytest
 from nerfstudio.scripts.eval import ComputePSNR
 
-from benchmarks import terrain
+from benchmarks.poses import terrain
 from nht_nerfstudio.data import archives
 from nht_nerfstudio.data.layouts import has_layout, read_capture
 from nht_nerfstudio.errors import InputError

@@ -6,7 +6,7 @@ import imageio_ffmpeg
 import numpy as np
 import pytest
 
-from benchmarks import terrain
+from benchmarks.poses import terrain
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.sfm.keyframes import Course, add_keyframes, choose_frames, measure_course
 from nht_nerfstudio.sfm.shots import ShotList

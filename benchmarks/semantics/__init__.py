@@ -1,0 +1,1 @@
+"""The semantic head, and selecting objects."""
