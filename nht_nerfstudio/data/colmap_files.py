@@ -21,13 +21,14 @@ _MIN_CAMERA_BYTES = 40
 _MIN_IMAGE_BYTES = 73
 _MIN_POINT_BYTES = 51
 
-_OBSERVATION_BYTES = 24
-_TRACK_ELEMENT_BYTES = 8
 _MAX_NAME_BYTES = 4096
 
-# Both forms of a points file are gathered as packed bytes, in the layout that the binary form has.
-_PACKED_POINT = struct.Struct("<3d3B")
-_PACKED_POINT_DTYPE = np.dtype([("xyz", "<f8", 3), ("rgb", "u1", 3)])
+# These are the layouts of the binary files. An observation that has no point has the id -1.
+CAMERA_HEAD = "<IiQQ"
+IMAGE_HEAD = "<I7dI"
+OBSERVATION = np.dtype([("position", "<f8", 2), ("point_id", "<i8")])
+POINT = np.dtype([("id", "<i8"), ("xyz", "<f8", 3), ("rgb", "u1", 3), ("error", "<f8")])
+TRACK_ELEMENT = np.dtype([("image_id", "<u4"), ("observation", "<u4")])
 
 
 class CameraRecord(NamedTuple):
@@ -39,12 +40,14 @@ class CameraRecord(NamedTuple):
 
 
 class ImageRecord(NamedTuple):
+    id: int
     name: str
     camera_id: int
     qvec: tuple[float, ...]
     """The world-to-camera rotation is a quaternion (w, x, y, z)."""
     tvec: tuple[float, ...]
     """The world-to-camera translation follows the rotation."""
+    observations: np.ndarray = np.empty(0, OBSERVATION)
 
 
 def read_cameras(path: Path) -> list[CameraRecord]:
@@ -52,16 +55,20 @@ def read_cameras(path: Path) -> list[CameraRecord]:
     return _read_cameras_text(path) if path.suffix == ".txt" else _read_cameras_binary(path)
 
 
-def read_images(path: Path) -> list[ImageRecord]:
-    """Reads the posed images of an images.txt or images.bin."""
-    return _read_images_text(path) if path.suffix == ".txt" else _read_images_binary(path)
+def read_images(path: Path, with_observations: bool = False) -> list[ImageRecord]:
+    """Reads the posed images of an images.txt or images.bin. Only the binary form can give their observations."""
+    return _read_images_text(path) if path.suffix == ".txt" else _read_images_binary(path, with_observations)
 
 
 def read_points(path: Path) -> SeedPoints:
     """Reads a points3D.txt or points3D.bin."""
-    packed = _read_points_text(path) if path.suffix == ".txt" else _read_points_binary(path)
-    table = np.frombuffer(packed, dtype=_PACKED_POINT_DTYPE)
+    table = read_point_records(path)
     return SeedPoints(table["xyz"].copy(), table["rgb"].copy())
+
+
+def read_point_records(path: Path) -> np.ndarray:
+    """Returns [P] of `POINT`, without the tracks. The text form's ids and errors are not read, and come as 0."""
+    return np.frombuffer(_read_points_text(path) if path.suffix == ".txt" else _read_points_binary(path), dtype=POINT)
 
 
 def _read_cameras_text(path: Path) -> list[CameraRecord]:
@@ -84,10 +91,9 @@ def _read_images_text(path: Path) -> list[ImageRecord]:
             continue
         with _parsing(path, number, line, "IMAGE_ID QW QX QY QZ TX TY TZ CAMERA_ID NAME"):
             image_id, qw, qx, qy, qz, tx, ty, tz, camera_id, name = line.split(maxsplit=9)
-            int(image_id)  # The id is not needed, but it must be a whole number.
             qvec = tuple(map(float, (qw, qx, qy, qz)))
             tvec = tuple(map(float, (tx, ty, tz)))
-            images.append(ImageRecord(name, int(camera_id), qvec, tvec))
+            images.append(ImageRecord(int(image_id), name, int(camera_id), qvec, tvec))
         pose_line = number
     return images
 
@@ -97,7 +103,7 @@ def _read_points_text(path: Path) -> bytearray:
     for number, line in _data_lines(path):
         with _parsing(path, number, line, "POINT3D_ID X Y Z R G B ERROR TRACK"):
             _, x, y, z, red, green, blue, *_ = line.split(maxsplit=7)
-            packed += _PACKED_POINT.pack(float(x), float(y), float(z), int(red), int(green), int(blue))
+            packed += struct.pack("<8x3d3B8x", float(x), float(y), float(z), int(red), int(green), int(blue))
     return packed
 
 
@@ -131,7 +137,7 @@ def _read_cameras_binary(path: Path) -> list[CameraRecord]:
     cameras = []
     with _open_binary(path) as file:
         for _ in range(file.record_count(_MIN_CAMERA_BYTES)):
-            camera_id, model_id, width, height = file.take("<IiQQ")
+            camera_id, model_id, width, height = file.take(CAMERA_HEAD)
             if not 0 <= model_id < len(models):
                 raise unsupported_camera(f"{path}, camera {camera_id}", f"model with id {model_id}")
             model = models[model_id]
@@ -140,25 +146,29 @@ def _read_cameras_binary(path: Path) -> list[CameraRecord]:
     return cameras
 
 
-def _read_images_binary(path: Path) -> list[ImageRecord]:
+def _read_images_binary(path: Path, with_observations: bool) -> list[ImageRecord]:
     images = []
     with _open_binary(path) as file:
         for _ in range(file.record_count(_MIN_IMAGE_BYTES)):
-            _, qw, qx, qy, qz, tx, ty, tz, camera_id = file.take("<I7dI")
-            images.append(ImageRecord(file.name(), camera_id, (qw, qx, qy, qz), (tx, ty, tz)))
-            (observations,) = file.take("<Q")
-            file.skip(_OBSERVATION_BYTES * observations)
+            image_id, qw, qx, qy, qz, tx, ty, tz, camera_id = file.take(IMAGE_HEAD)
+            image = ImageRecord(image_id, file.name(), camera_id, (qw, qx, qy, qz), (tx, ty, tz))
+            size = OBSERVATION.itemsize * file.record_count(OBSERVATION.itemsize)
+            if with_observations:
+                image = image._replace(observations=np.frombuffer(*file.take(f"{size}s"), dtype=OBSERVATION))
+            else:
+                file.skip(size)
+            images.append(image)
     return images
 
 
 def _read_points_binary(path: Path) -> bytearray:
     packed = bytearray()
+    form = f"<{POINT.itemsize}sQ"
     with _open_binary(path) as file:
         for _ in range(file.record_count(_MIN_POINT_BYTES)):
-            # The point's id and its reprojection error are skipped.
-            position_and_color, track_length = file.take("<8x27s8xQ")
-            packed += position_and_color
-            file.skip(_TRACK_ELEMENT_BYTES * track_length)
+            point, track_length = file.take(form)
+            packed += point
+            file.skip(TRACK_ELEMENT.itemsize * track_length)
     return packed
 
 

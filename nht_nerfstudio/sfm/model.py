@@ -1,23 +1,25 @@
-"""A sparse model with its tracks, as COLMAP's mappers leave it and as other trainers read it.
-
-data/colmap_files.py reads users' models, with every check and without the tracks. These files are our own.
-"""
+"""A sparse model with its tracks, as COLMAP's mappers leave it and as other trainers read it."""
 
 import os
 import struct
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, BinaryIO
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from nht_nerfstudio.data.camera_models import COLMAP_MODELS
-from nht_nerfstudio.data.colmap_files import CameraRecord, read_cameras
-
-_OBSERVATION = np.dtype([("position", "<f8", 2), ("point_id", "<i8")])
-_POINT = np.dtype([("id", "<i8"), ("xyz", "<f8", 3), ("rgb", "u1", 3), ("error", "<f8"), ("track_length", "<u8")])
-_TRACK_ELEMENT = np.dtype([("image_id", "<u4"), ("observation", "<u4")])
+from nht_nerfstudio.data.colmap_files import (
+    CAMERA_HEAD,
+    IMAGE_HEAD,
+    OBSERVATION,
+    POINT,
+    TRACK_ELEMENT,
+    CameraRecord,
+    read_cameras,
+    read_images,
+    read_point_records,
+)
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,16 @@ class Model:
             renumbered[index] = replace(shot, positions=shot.positions[seen], point_rows=rows)
         return Model(renumbered, self.points[kept], self.colors[kept], self.errors[kept])
 
+    def moved(self, rotation: Rotation, scale: float, shift: np.ndarray) -> "Model":
+        """Returns the model in the coordinates in which a point p is `scale * rotation(p) + shift`."""
+        shots = {}
+        for index, shot in self.shots.items():
+            turned = shot.rotation * rotation.inv()
+            shots[index] = replace(
+                shot, qvec=np.roll(turned.as_quat(), 1), tvec=scale * shot.tvec - turned.apply(shift)
+            )
+        return replace(self, shots=shots, points=scale * rotation.apply(self.points) + shift)
+
     def track_means(self, values: dict[int, np.ndarray]) -> np.ndarray:
         """Takes [K, C] values for each shot's observations, and returns each point's [P, C] mean."""
         sums = np.zeros((len(self.points), next(iter(values.values())).shape[1]))
@@ -77,23 +89,19 @@ NO_MODEL = Model({}, np.empty((0, 3)), np.empty((0, 3), dtype=np.uint8), np.empt
 
 def read_model(folder: Path) -> Model:
     camera_from_id = {camera.id: camera for camera in read_cameras(folder / "cameras.bin")}
-    points = _read_points(folder / "points3D.bin")
+    points = read_point_records(folder / "points3D.bin")
+    points = points[points["id"].argsort()]
     shots = {}
-    with (folder / "images.bin").open("rb") as file:
-        for _ in range(_take(file, "<Q")[0]):
-            image_id, *pose, camera_id = _take(file, "<I7dI")
-            name = os.fsdecode(b"".join(iter(lambda: file.read(1).strip(b"\0"), b"")))
-            (count,) = _take(file, "<Q")
-            observations = np.frombuffer(file.read(count * _OBSERVATION.itemsize), dtype=_OBSERVATION)
-            observations = observations[observations["point_id"] >= 0]
-            shots[image_id - 1] = PosedShot(
-                name,
-                camera_from_id[camera_id],
-                qvec=np.array(pose[:4]),
-                tvec=np.array(pose[4:]),
-                positions=observations["position"],
-                point_rows=np.searchsorted(points["id"], observations["point_id"]),
-            )
+    for image in read_images(folder / "images.bin", with_observations=True):
+        observations = image.observations[image.observations["point_id"] >= 0]
+        shots[image.id - 1] = PosedShot(
+            image.name,
+            camera_from_id[image.camera_id],
+            qvec=np.array(image.qvec),
+            tvec=np.array(image.tvec),
+            positions=observations["position"],
+            point_rows=np.searchsorted(points["id"], observations["point_id"]),
+        )
     return Model(dict(sorted(shots.items())), points["xyz"], points["rgb"], points["error"])
 
 
@@ -105,57 +113,40 @@ def write_model(model: Model, folder: Path) -> None:
         file.write(struct.pack("<Q", len(cameras)))
         for camera in cameras.values():
             model_id = list(COLMAP_MODELS).index(camera.model)
-            file.write(struct.pack("<IiQQ", camera.id, model_id, camera.width, camera.height))
+            file.write(struct.pack(CAMERA_HEAD, camera.id, model_id, camera.width, camera.height))
             file.write(np.array(camera.parameters, dtype="<f8").tobytes())
 
     with (folder / "images.bin").open("wb") as file:
         file.write(struct.pack("<Q", len(model.shots)))
         for index, shot in model.shots.items():
-            observations = np.empty(len(shot.point_rows), dtype=_OBSERVATION)
+            observations = np.empty(len(shot.point_rows), dtype=OBSERVATION)
             observations["position"] = shot.positions
             observations["point_id"] = shot.point_rows + 1
-            file.write(struct.pack("<I7dI", index + 1, *shot.qvec, *shot.tvec, shot.camera.id))
+            file.write(struct.pack(IMAGE_HEAD, index + 1, *shot.qvec, *shot.tvec, shot.camera.id))
             file.write(os.fsencode(shot.name) + b"\0")
             file.write(struct.pack("<Q", len(observations)) + observations.tobytes())
     _write_points(model, folder / "points3D.bin")
 
 
-def _read_points(path: Path) -> np.ndarray:
-    """Returns the points in the order of their ids. Their tracks are skipped, as the images' observations hold them."""
-    packed = bytearray()
-    with path.open("rb") as file:
-        for _ in range(_take(file, "<Q")[0]):
-            packed += file.read(_POINT.itemsize)
-            track_length = int.from_bytes(packed[-8:], "little")
-            file.read(track_length * _TRACK_ELEMENT.itemsize)
-    points = np.frombuffer(packed, dtype=_POINT)
-    return points[points["id"].argsort()]
-
-
 def _write_points(model: Model, path: Path) -> None:
-    points = np.empty(len(model.points), dtype=_POINT)
+    points = np.empty(len(model.points), dtype=POINT)
     points["id"] = np.arange(len(points)) + 1
     points["xyz"] = model.points
     points["rgb"] = model.colors
     points["error"] = model.errors
-    points["track_length"] = _track_lengths(model.shots, len(points))
 
     rows = np.concatenate([shot.point_rows for shot in model.shots.values()])
     counts = [len(shot.point_rows) for shot in model.shots.values()]
-    elements = np.empty(len(rows), dtype=_TRACK_ELEMENT)
+    elements = np.empty(len(rows), dtype=TRACK_ELEMENT)
     elements["image_id"] = np.repeat(list(model.shots), counts) + 1
     elements["observation"] = np.concatenate([np.arange(count) for count in counts])
-    tracks = np.split(elements[rows.argsort(kind="stable")], np.cumsum(points["track_length"], dtype=int)[:-1])
+    tracks = np.split(elements[rows.argsort(kind="stable")], np.cumsum(_track_lengths(model.shots, len(points)))[:-1])
     with path.open("wb") as file:
         file.write(struct.pack("<Q", len(points)))
         for point, track in zip(points, tracks, strict=True):
-            file.write(point.tobytes() + track.tobytes())
+            file.write(point.tobytes() + struct.pack("<Q", len(track)) + track.tobytes())
 
 
 def _track_lengths(shots: dict[int, PosedShot], points: int) -> np.ndarray:
     rows = np.concatenate([np.empty(0, dtype=int), *(shot.point_rows for shot in shots.values())])
     return np.bincount(rows, minlength=points)
-
-
-def _take(file: BinaryIO, form: str) -> tuple[Any, ...]:
-    return struct.unpack(form, file.read(struct.calcsize(form)))
