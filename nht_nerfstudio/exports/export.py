@@ -10,6 +10,7 @@ from nht_nerfstudio.exports.mesh import MESH
 from nht_nerfstudio.exports.page import PAGE
 from nht_nerfstudio.exports.portable import PORTABLE
 from nht_nerfstudio.exports.splats import GLTF, PLY, SPZ
+from nht_nerfstudio.locks import writing_alone
 from nht_nerfstudio.scene.scene import Scene
 
 # A new export is a file in this folder that defines an `Exporter`, and an entry here.
@@ -51,7 +52,9 @@ def export(
     check_output(path, compress=bool(compress), steps=steps, resolution=resolution, splats=bool(splats))
     check_coordinates(coordinates)
     options = ExportOptions(compress=compress, coordinates=coordinates, steps=steps, resolution=resolution)
-    _exporter_for(path, splats).write(scene, path, options)
+    # An export that waited its turn would replace the other one's file at once, so it is refused.
+    with writing_alone(path, wait=False):
+        _exporter_for(path, splats).write(scene, path, options)
 
 
 def check_output(path: Path, source: Path | None = None, **flags: object) -> None:

@@ -11,6 +11,10 @@ from torch import Tensor
 
 from nht_nerfstudio.atomic import whole_file
 from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.locks import writing, writing_alone
+
+# This is the code of the matrix in ITU-T H.273.
+_BT601 = 6
 
 
 def check_destination(path: Path) -> None:
@@ -22,11 +26,15 @@ def write_frames(path: Path, frames: Iterable[Tensor], rate: float) -> None:
     """Writes frames [H, W, 3], from 0 to 1, to an .mp4 file at `rate` frames a second, or to a folder as PNGs."""
     pictures = ((255 * frame).round().byte().cpu().numpy() for frame in frames)
     if path.suffix.lower() == ".mp4":
-        _write_video(path, pictures, rate)
+        with writing_alone(path, wait=False):
+            _write_video(path, pictures, rate)
         return
-    for number, picture in enumerate(pictures):
-        with whole_file(path / f"{number:05d}.png") as file:
-            Image.fromarray(picture).save(file, "png", compress_level=1)
+    with writing(path):
+        path.mkdir(parents=True, exist_ok=True)
+    with writing_alone(path, wait=False):
+        for number, picture in enumerate(pictures):
+            with whole_file(path / f"{number:05d}.png") as file:
+                Image.fromarray(picture).save(file, "png", compress_level=1)
 
 
 def _write_video(path: Path, pictures: Iterator[np.ndarray], rate: float) -> None:
@@ -38,6 +46,8 @@ def _write_video(path: Path, pictures: Iterator[np.ndarray], rate: float) -> Non
             if number == 0:
                 stream.height, stream.width, _ = padded.shape
                 stream.pix_fmt = "yuv420p"
+                # FFmpeg converts with BT.601's matrix, and a player takes untagged HD video for BT.709.
+                stream.codec_context.colorspace = _BT601
             video.mux(stream.encode(av.VideoFrame.from_ndarray(padded, "rgb24")))
         # Encoding nothing flushes the frames that the encoder still holds.
         video.mux(stream.encode())
