@@ -10,8 +10,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path, PureWindowsPath
 
 from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.media.formats import SUFFIXES
 
-IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".webp", ".bmp")
+# Where a capture names a file that is not there, one with such a suffix may stand in for it.
+IMAGE_SUFFIXES = sum((SUFFIXES[name] for name in ("PNG", "JPEG", "TIFF", "WEBP", "BMP", "PPM")), ())
 
 _BYTE_ORDER_MARK = "\ufeff"
 _DOS_END_OF_FILE = "\x1a"

@@ -16,7 +16,7 @@ from nht_nerfstudio.data.blender import read_blender
 from nht_nerfstudio.data.capture import CAPTURE_RULES, Capture
 from nht_nerfstudio.data.colmap import read_colmap, read_model
 from nht_nerfstudio.data.colmap_models import by_size, find_models, first_model
-from nht_nerfstudio.data.files import IMAGE_SUFFIXES, reading
+from nht_nerfstudio.data.files import reading
 from nht_nerfstudio.data.masks import with_masks
 from nht_nerfstudio.data.metashape import read_metashape
 from nht_nerfstudio.data.polycam import read_polycam
@@ -26,6 +26,7 @@ from nht_nerfstudio.data.record3d import read_record3d
 from nht_nerfstudio.data.seed_files import with_model_points, with_ply_points
 from nht_nerfstudio.data.transforms import read_transforms
 from nht_nerfstudio.errors import InputError, refuse_newer
+from nht_nerfstudio.media.formats import is_photo
 
 
 class NoPosesError(InputError):
@@ -117,7 +118,7 @@ def _read_any_layout(path: Path) -> Capture:
 
 def _has_photos(folder: Path) -> bool:
     entries = (entry for pattern in ("*", "images/*") for entry in folder.glob(pattern))
-    return any(entry.suffix.lower() in IMAGE_SUFFIXES for entry in entries)
+    return any(map(is_photo, entries))
 
 
 def _check_one_pose_per_photo(path: Path, capture: Capture) -> None:

@@ -67,7 +67,7 @@ def with_masks(capture: Capture) -> Capture:
 
 
 def find_masks(root: Path, photos: Sequence[Path]) -> dict[Path, Mask]:
-    """Returns the masks of those photos under a folder that have one. The photos need no poses."""
+    """Returns the masks of those photos or videos under a folder that have one. The photos need no poses."""
     search = _Search(root, set(photos))
     return {photo: mask for photo in photos if (mask := search.mask_of(photo))}
 
@@ -127,6 +127,8 @@ class _Search:
     def _named(self, folder: Path, photo: Path, forms: tuple[str, ...]) -> Iterator[tuple[Path, str]]:
         images = self._images_in(folder)
         stem = photo_stem(photo_stem(photo.name))  # A converter may have made a.jpg.png of a.jpg.
+        if stem == folded(photo.name) and photo.suffix[1:2].isalpha():  # A video has a suffix of its own.
+            stem = folded(photo.stem)
         # The mask may be named after the photo as it was before a conversion.
         names = [folded(photo.name), *(stem + suffix for suffix in IMAGE_SUFFIXES)]
         for form in forms:

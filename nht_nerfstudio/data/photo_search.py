@@ -15,11 +15,12 @@ from nht_nerfstudio.data.capture import SPLITS
 from nht_nerfstudio.data.files import IMAGE_SUFFIXES, Folder, files_below, folded, split_downscale
 from nht_nerfstudio.data.images import looks_like_mask
 from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.media.formats import SUFFIXES
 
 MIN_PHOTOS_LEFT = 3
 
-# Poses are often made from files of these kinds. A converted copy is read in their place.
-_UNREAD_SUFFIXES = (".heic", ".heif", ".exr", ".dng", ".arw", ".cr2", ".cr3", ".nef", ".orf", ".raf", ".rw2")
+# Poses are often made from files of these kinds. A converted copy is read in their place, if there is one.
+_ORIGINAL_SUFFIXES = (*SUFFIXES["HEIF"], *SUFFIXES["EXR"], *SUFFIXES["RAW"])
 # A folder with one of these words in its name holds other images that are named like the photos, or rejected photos.
 _NOT_FOR_PHOTOS = re.compile(
     r"(?<![a-z])(mask|depth|normal|conf|confidence|segmentation|semantic|label|feature|thumb|thumbnail|stereo|render"
@@ -92,7 +93,7 @@ def some_of(paths: Sequence[Path]) -> str:
 def photo_stem(name: str) -> str:
     """Returns the part of a photo's name that survives conversion: no folder, case or extension."""
     file = PurePosixPath(folded(_posix(name)))
-    return file.stem if file.suffix in (*IMAGE_SUFFIXES, *_UNREAD_SUFFIXES) else file.name
+    return file.stem if file.suffix in (*IMAGE_SUFFIXES, *_ORIGINAL_SUFFIXES) else file.name
 
 
 def _photos_in_place(
@@ -108,7 +109,7 @@ def _photos_in_place(
 
 
 def _readable_copy(folder: Folder, path: Path) -> Path:
-    if path.suffix.lower() not in _UNREAD_SUFFIXES:
+    if path.suffix.lower() not in _ORIGINAL_SUFFIXES:
         return path
     name = path.relative_to(folder.root) if path.is_relative_to(folder.root) else path
     return folder.find(str(name.with_suffix("")), IMAGE_SUFFIXES) or path

@@ -1,39 +1,46 @@
-"""Reading and writing single pictures at their full depth: PNG, TIFF, JPEG, EXR and camera RAW."""
+"""Reading and writing single pictures at their full depth: any photo is read, and PNG, TIFF and EXR written."""
 
 import io
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
 
+import cv2
 import imagecodecs
 import numpy as np
 import OpenEXR
-import rawpy
 import tifffile
-from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin
+from PIL import Image, JpegImagePlugin, PngImagePlugin
 
 from nht_nerfstudio.atomic import whole_file
+from nht_nerfstudio.console import say
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.image.picture import Picture, check_size
 from nht_nerfstudio.image.tone import Samples, Tone, as_light, for_display
+from nht_nerfstudio.media import light
+from nht_nerfstudio.media.colour import Colours, hdr_light, in_srgb
+from nht_nerfstudio.media.exif import Tags, upright
+from nht_nerfstudio.media.formats import Format, format_of
+from nht_nerfstudio.media.photo_file import open_photo
 
 WRITTEN_SUFFIXES = (".png", ".tif", ".tiff", ".exr")
-_TIFF_SUFFIXES = (".tif", ".tiff")  # Most RAW files begin as a TIFF does, so the name tells them apart.
 _PLAIN_TIFFS = (tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.RGB)
-_EXR_CHANNELS = ("RGBA", "RGB", "YA", "Y")
-_FLIPPED_AXES_FROM_ORIENTATION = {2: (1,), 3: (0, 1), 4: (0,)}
+_PPM_HEADER = re.compile(rb"P[2356](?:(?:\s|#[^\n]*\n)+(\d+)){3}")
 
 
 def read_picture(path: Path) -> Picture:
     """Reads a picture and turns it upright. Integers have straight alpha, and floats premultiplied alpha."""
     try:
-        with path.open("rb") as file:
-            first_bytes = file.read(4)
+        path.open("rb").close()
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Give the path of a picture.") from None
-    read = _reader_for(path, first_bytes)
+    file_format = format_of(path)
+    if file_format == "VIDEO":
+        raise InputError(f"{path} is a video. Give one picture.")
+    read = _READERS.get(file_format, _read_raw)  # LibRaw knows more cameras than `format_of`.
     try:
-        return read(path)
+        return _in_srgb(read(path), path) if file_format in ("PNG", "JPEG", "TIFF") else read(path)
     except InputError:
         raise
     except Exception as error:  # Each library has errors of its own, and a damaged file raises nearly any type.
@@ -41,7 +48,7 @@ def read_picture(path: Path) -> Picture:
         detail = "" if read in (_read_raw, _read_exr) else f" ({error})"
         raise InputError(
             f"{path} cannot be read: it is damaged, or of an unknown kind{detail}. "
-            "Give a whole PNG, TIFF, JPEG, EXR or camera RAW file."
+            "Give a whole PNG, TIFF, JPEG, HEIC, PPM, EXR or camera RAW file."
         ) from None
 
 
@@ -59,9 +66,9 @@ def write_picture(path: Path, samples: Samples, white: float = 1.0) -> None:
 
 def _write_exr(file: BinaryIO, samples: Samples) -> None:
     tone = Tone.plain(samples)
-    light = samples if tone.linear else as_light(samples)
-    names = next(names for names in _EXR_CHANNELS if len(names) == tone.channels)
-    channels = {name: np.ascontiguousarray(light[..., index]) for index, name in enumerate(names)}
+    linear = samples if tone.linear else as_light(samples)
+    names = next(names for names in light.EXR_CHANNELS if len(names) == tone.channels)
+    channels = {name: np.ascontiguousarray(linear[..., index]) for index, name in enumerate(names)}
     header = {"compression": OpenEXR.ZIP_COMPRESSION, "type": OpenEXR.scanlineimage}
     encoded = io.BytesIO()
     OpenEXR.File(header, channels).write(encoded)
@@ -89,22 +96,53 @@ def _write_tiff(file: BinaryIO, samples: Samples, white: float) -> None:
     )
 
 
-def _reader_for(path: Path, first_bytes: bytes) -> Callable[[Path], Picture]:
-    if first_bytes.startswith(b"\x89PNG"):
-        return _read_png
-    if first_bytes.startswith(b"\xff\xd8\xff"):
-        return _read_jpeg
-    if first_bytes.startswith(b"v/1\x01"):
-        return _read_exr
-    if path.suffix.lower() in _TIFF_SUFFIXES:
-        return _read_tiff
-    return _read_raw
+def _in_srgb(picture: Picture, path: Path) -> Picture:
+    """The codec keeps no colour profile, so other colours than sRGB's would be shown wrongly."""
+    try:
+        photo = open_photo(path)
+    except InputError:  # Pillow, which reads the profile, does not open every TIFF.
+        return picture
+    if photo.colours.is_srgb or picture.samples.shape[2] < 3 or picture.samples.dtype.kind == "f":
+        return picture
+    return _from_colours(picture, photo.colours, path)
+
+
+def _from_colours(picture: Picture, colours: Colours, path: Path) -> Picture:
+    """HDR becomes linear light."""
+    samples = picture.samples
+    if not colours.is_hdr:
+        if not colours.is_srgb:
+            say(f"The colours of {path} are converted to sRGB.")
+        return picture._replace(samples=in_srgb(samples, colours))
+    alpha = samples[..., 3:] / np.float32(Tone.plain(samples).full_scale)
+    linear = hdr_light(samples[..., :3], colours)
+    return picture._replace(samples=np.dstack([linear * alpha, alpha]) if alpha.size else linear)
+
+
+def _read_photo(path: Path) -> Picture:
+    photo = open_photo(path)
+    check_size(*photo.size, str(path))
+    return _from_colours(_upright(photo.decode(), photo.orientation, path), photo.colours, path)
+
+
+def _read_ppm(path: Path) -> Picture:
+    """Pillow cannot decode 16-bit colour, and OpenCV leaves a white level below 65535 as it is."""
+    data = path.read_bytes()
+    header = _PPM_HEADER.match(data)
+    white = int(header[1]) if header else 1
+    with Image.open(path) as image:
+        check_size(image.width, image.height, str(path))
+        if white <= 255:
+            return Picture.of(_converted(image), str(path))
+    levels = np.atleast_3d(np.asarray(cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)))[..., ::-1]
+    samples = np.rint(levels * (65535 / white)).clip(max=65535).astype(np.uint16)
+    return Picture.of(samples, str(path))._replace(depth=white.bit_length())
 
 
 def _read_png(path: Path) -> Picture:
     with PngImagePlugin.PngImageFile(path) as image:
         check_size(image.width, image.height, str(path))
-        orientation = _orientation(image)
+        orientation = Tags(image.getexif).orientation
     # Pillow cannot decode 16-bit colour.
     return _upright(imagecodecs.png_decode(path.read_bytes()), orientation, path)
 
@@ -112,7 +150,7 @@ def _read_png(path: Path) -> Picture:
 def _read_jpeg(path: Path) -> Picture:
     with JpegImagePlugin.JpegImageFile(path) as image:
         check_size(image.width, image.height, str(path))
-        return _upright(_converted(image), _orientation(image), path)
+        return _upright(_converted(image), Tags(image.getexif).orientation, path)
 
 
 def _read_tiff(path: Path) -> Picture:
@@ -146,27 +184,19 @@ def _read_tiff(path: Path) -> Picture:
 
 
 def _read_exr(path: Path) -> Picture:
-    (left, top), (right, bottom) = OpenEXR.File(str(path), header_only=True).header()["dataWindow"]
-    check_size(int(right) - int(left) + 1, int(bottom) - int(top) + 1, str(path))
-    channels = OpenEXR.File(str(path), separate_channels=True).channels()
-    layers = {name.rpartition(".")[0] for name in channels if name.endswith(".R")}
-    # Among its passes, Blender calls the finished picture "Combined".
-    layers = {layer for layer in layers if layer.endswith(".Combined")} or layers
-    if len(layers) == 1 and not {"R", "Y"} & set(channels):
-        (layer,) = layers
-        channels = {name.removeprefix(f"{layer}."): channel for name, channel in channels.items()}
-    names = next((names for names in _EXR_CHANNELS if set(names) <= set(channels)), None)
-    if names is None or "RY" in channels:
-        raise InputError(f"{path} has the channels {', '.join(channels)}. Save it with R, G and B, or with Y alone.")
-    return Picture.of(np.stack([channels[name].pixels for name in names], 2), str(path))
+    check_size(*light.exr_size(path), str(path))
+    return Picture.of(light.read_exr(path), str(path))
+
+
+def _read_rgbe(path: Path) -> Picture:
+    return Picture.of(light.read_rgbe(path), str(path))
 
 
 def _read_raw(path: Path) -> Picture:
-    """Demosaics to linear sRGB with the camera's white balance. The sensor's white level becomes 1."""
-    with path.open("rb") as file, rawpy.imread(file) as raw:
-        depth = int(raw.white_level).bit_length()
-        light = raw.postprocess(gamma=(1, 1), no_auto_bright=True, output_bps=16, use_camera_wb=True)
-    return Picture.of(light / np.float32(65535), str(path))._replace(depth=depth, white=1.0)
+    """The sensor's white level becomes 1."""
+    _, orientation = light.raw_header(path)
+    linear, depth = light.develop(path)
+    return _upright(linear / np.float32(65535), orientation, path)._replace(depth=depth, white=1.0)
 
 
 def _converted(image: Image.Image) -> Samples:
@@ -180,14 +210,19 @@ def _converted(image: Image.Image) -> Samples:
     return np.array(image.convert(mode))
 
 
-def _orientation(image: Image.Image) -> int:
-    return image.getexif().get(ExifTags.Base.Orientation, 1)
-
-
 def _upright(array: Samples, orientation: int, path: Path) -> Picture:
-    """EXIF's orientations 5 to 8 are 1 to 4 after a transposition."""
-    if orientation in (5, 6, 7, 8):
-        array = array.swapaxes(0, 1)
-        orientation -= 4
-    flipped_axes = _FLIPPED_AXES_FROM_ORIENTATION.get(orientation, ())
-    return Picture.of(np.ascontiguousarray(np.flip(array, flipped_axes)), str(path))
+    return Picture.of(upright(array, orientation), str(path))
+
+
+_READERS: dict[Format | None, Callable[[Path], Picture]] = {
+    "PNG": _read_png,
+    "JPEG": _read_jpeg,
+    "TIFF": _read_tiff,
+    "PPM": _read_ppm,
+    "EXR": _read_exr,
+    "RGBE": _read_rgbe,
+    "WEBP": _read_photo,
+    "BMP": _read_photo,
+    "HEIF": _read_photo,
+    "AVIF": _read_photo,
+}

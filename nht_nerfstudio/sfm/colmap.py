@@ -12,19 +12,22 @@ import subprocess
 import sys
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from nht_nerfstudio.console import progress
 from nht_nerfstudio.errors import InputError
-from nht_nerfstudio.sfm.database import Pair
+from nht_nerfstudio.sfm.database import Database, Pair
 from nht_nerfstudio.sfm.shots import working_name
 
 IMAGES = "working"
 DATABASE = "database.db"
 _PAIRS = "pairs.txt"
+_NAMES = "names.txt"
+# Calibration drops pairs for good, so the global mapper gets a copy of the database.
+_CALIBRATED = "calibrated.db"
 
 Mapper = Literal["global", "incremental"]
 
@@ -40,6 +43,16 @@ _TRACKS_PER_VIEW = 150
 # the poses rest on the first tracks alone, the iterations are limited, and the other points are added at the end.
 _MANY_VIEWS = 200
 _ITERATIONS_FOR_MANY_VIEWS = 30
+# A model is extended with points that only two shots see, with fewer of them, and with less bundle adjustment.
+_MIN_POINTS_TO_ADD = 15
+_QUICK_ADJUSTMENT = {
+    "ba_global_frames_ratio": 1.4,
+    "ba_global_points_ratio": 1.4,
+    "ba_global_max_refinements": 1,
+    "ba_global_max_num_iterations": 10,
+    "ba_local_max_refinements": 1,
+    "ba_local_max_num_iterations": 10,
+}
 
 
 class Features(NamedTuple):
@@ -65,18 +78,19 @@ class Colmap(ABC):
     def __init__(self, work: Path) -> None:
         self.work = work
 
-    def extract(self, features: Features, shots: int) -> None:
-        """Makes a new database with the features of the working copies."""
-        for path in self.work.glob(f"{DATABASE}*"):
+    def extract(self, features: Features, shots: Sequence[int], database: str, activity: str) -> None:
+        """Makes a new database with the features of those shots' working copies."""
+        for path in self.work.glob(f"{database}*"):
             path.unlink()
+        (self.work / _NAMES).write_text("".join(f"{working_name(shot)}\n" for shot in shots))
         sift = {
             "first_octave": 0,  # The working copies are enlarged already.
             "max_num_features": features.most,
             "peak_threshold": features.peak_threshold,
             "estimate_affine_shape": features.affine_shape,
         }
-        command = self._extract_command(sift, min(_threads(), _MAX_EXTRACTION_THREADS))
-        self._run(command, _Progress("Finding features", shots, r"Processed file \["))
+        command = self._extract_command(database, sift, min(_threads(), _MAX_EXTRACTION_THREADS))
+        self._run(command, _Progress(activity, len(shots), r"Processed file \["))
 
     def match(self, pairs: Iterable[Pair]) -> None:
         """Matches the features of each pair, and verifies the matches by their epipolar geometry."""
@@ -93,9 +107,18 @@ class Colmap(ABC):
         if mapper == "incremental":
             counter = _Progress("Adding the views one by one", shots, r"Registering image #")
         else:
+            for path in self.work.glob(f"{_CALIBRATED}*"):
+                path.unlink()
+            Database(self.work / DATABASE).copy_to(self.work / _CALIBRATED)
             counter = _Progress("Solving for the poses, in stages", 9, r"=== Running|Global bundle adjustment iter")
         for command in self._map_commands(mapper, output, shots):
             self._run(command, counter, may_fail=True)
+
+    def extend(self, model: str, posed: int, shots: int) -> None:
+        """Triangulates the model in that folder anew, and adds what shots it can to it, in place."""
+        self._run(self._triangulate_command(model, two_view_tracks=True), _triangulating(posed))
+        counter = _Progress("Adding the missing views", shots - posed, r"Registering image #")
+        self._run(self._extend_command(model), counter, may_fail=True)
 
     def adjust(self, model: str) -> None:
         """Runs bundle adjustment on the model in that folder, in place, with the principal points set free."""
@@ -107,10 +130,16 @@ class Colmap(ABC):
 
     def add_points(self, model: str, shots: int) -> None:
         """Triangulates, in place, the tracks that the mapper left out of the model in that folder."""
-        raise NotImplementedError
+        self._run(self._triangulate_command(model, two_view_tracks=False), _triangulating(shots))
 
     @abstractmethod
-    def _extract_command(self, sift: dict[str, Any], threads: int) -> list[str]: ...
+    def _extract_command(self, database: str, sift: dict[str, Any], threads: int) -> list[str]: ...
+
+    @abstractmethod
+    def _triangulate_command(self, model: str, two_view_tracks: bool) -> list[str]: ...
+
+    @abstractmethod
+    def _extend_command(self, model: str) -> list[str]: ...
 
     @abstractmethod
     def _match_command(self) -> list[str]: ...
@@ -149,20 +178,31 @@ class Pycolmap(Colmap):
     def leaves_points_out(self, shots: int) -> bool:
         return shots >= _MANY_VIEWS
 
-    def add_points(self, model: str, shots: int) -> None:
+    def _triangulate_command(self, model: str, two_view_tracks: bool) -> list[str]:
         paths = {"database_path": DATABASE, "image_path": IMAGES, "output_path": model}
         options = {
             "num_threads": 1,
             "random_seed": 0,
             "ba_global_max_refinements": 1,
             "ba_global_max_num_iterations": 3,
+            "triangulation": {"ignore_two_view_tracks": not two_view_tracks},
         }
-        command = self._call("triangulate_points", reconstruction=model, **paths, options=options)
-        self._run(command, _Progress("Adding the points of each view", shots, r"Triangulating image #"))
+        return self._call("triangulate_points", reconstruction=model, **paths, options=options)
 
-    def _extract_command(self, sift: dict[str, Any], threads: int) -> list[str]:
+    def _extend_command(self, model: str) -> list[str]:
+        options = {
+            "num_threads": 1,
+            "random_seed": 0,
+            "multiple_models": False,
+            "mapper": {"abs_pose_min_num_inliers": _MIN_POINTS_TO_ADD, "abs_pose_max_error": 6},
+            "triangulation": {"ignore_two_view_tracks": False},
+            **_QUICK_ADJUSTMENT,
+        }
+        return self._call("extend", database_path=DATABASE, image_path=IMAGES, model=model, options=options)
+
+    def _extract_command(self, database: str, sift: dict[str, Any], threads: int) -> list[str]:
         options = {"num_threads": threads, "sift": sift}
-        paths = {"database_path": DATABASE, "image_path": IMAGES}
+        paths = {"database_path": database, "image_path": IMAGES, "names_path": _NAMES}
         return self._call("extract_features", **paths, extraction_options=options, device="cpu")
 
     def _match_command(self) -> list[str]:
@@ -188,8 +228,9 @@ class Pycolmap(Colmap):
         if self.leaves_points_out(shots):
             solver = {"max_num_iterations": _ITERATIONS_FOR_MANY_VIEWS}
             settings |= {"skip_retriangulation": True, "bundle_adjustment": {"ceres": {"solver_options": solver}}}
+        paths["database_path"] = _CALIBRATED
         return [
-            self._call("calibrate_view_graph", database_path=DATABASE, options={"random_seed": 0}),
+            self._call("calibrate_view_graph", database_path=_CALIBRATED),
             self._call("global_mapping", **paths, options=options | {"mapper": settings}),
         ]
 
@@ -213,8 +254,18 @@ class Program(Colmap):
         has_global = "global_mapper" in _help(program, "help")
         self.mappers = ("global", "incremental") if has_global else ("incremental",)
 
-    def _extract_command(self, sift: dict[str, Any], threads: int) -> list[str]:
-        paths = {"database_path": DATABASE, "image_path": IMAGES}
+    def _triangulate_command(self, model: str, two_view_tracks: bool) -> list[str]:
+        paths = {"database_path": DATABASE, "image_path": IMAGES, "input_path": model, "output_path": model}
+        options = {"clear_points": True, "tri_ignore_two_view_tracks": not two_view_tracks}
+        return self._command("point_triangulator", **paths, **options, **_QUICK_ADJUSTMENT)
+
+    def _extend_command(self, model: str) -> list[str]:
+        paths = {"database_path": DATABASE, "image_path": IMAGES, "input_path": model, "output_path": model}
+        options = {"abs_pose_min_num_inliers": _MIN_POINTS_TO_ADD, "tri_ignore_two_view_tracks": False}
+        return self._command("mapper", **paths, **options, **_QUICK_ADJUSTMENT)
+
+    def _extract_command(self, database: str, sift: dict[str, Any], threads: int) -> list[str]:
+        paths = {"database_path": database, "image_path": IMAGES, "image_list_path": _NAMES}
         return self._command("feature_extractor", **paths, **sift, num_threads=threads, use_gpu=False)
 
     def _match_command(self) -> list[str]:
@@ -233,7 +284,8 @@ class Program(Colmap):
         options = {"database_path": DATABASE, "image_path": IMAGES, "output_path": output}
         if mapper == "incremental":
             return [self._command("mapper", **options, min_model_size=_MIN_MODEL_SIZE)]
-        calibrate = self._command("view_graph_calibrator", database_path=DATABASE)
+        options["database_path"] = _CALIBRATED
+        calibrate = self._command("view_graph_calibrator", database_path=_CALIBRATED)
         return [calibrate, self._command("global_mapper", **options, track_required_tracks_per_view=_TRACKS_PER_VIEW)]
 
     def _adjust_command(self, model: str) -> list[str]:
@@ -259,6 +311,10 @@ def find_colmap(work: Path) -> Colmap:
         "pycolmap`. Where that has no wheel, run `apt install colmap`, `brew install colmap` or "
         "`conda install -c conda-forge colmap`."
     )
+
+
+def _triangulating(shots: int) -> _Progress:
+    return _Progress("Adding the points of each view", shots, r"Triangulating image #")
 
 
 def _units_of_work(log: Iterable[str], counter: _Progress, last_lines: deque[str]) -> Iterator[None]:

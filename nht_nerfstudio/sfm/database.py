@@ -1,7 +1,7 @@
 """COLMAP's database of features and matches, which is an SQLite file. Shots are counted from 0, and its ids from 1."""
 
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,8 @@ Pair = tuple[int, int]
 
 _IDS_PER_PAIR = 2**31 - 1
 _DESCRIPTOR_LENGTH = 128
+# A keypoint is x, y and the four numbers of its affine shape.
+_KEYPOINT_LENGTH = 6
 
 
 class Database:
@@ -23,6 +25,10 @@ class Database:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+
+    def copy_to(self, path: Path) -> None:
+        with self._connect() as connection, closing(sqlite3.connect(path)) as copy:
+            connection.backup(copy)
 
     def number_images_by_name(self) -> None:
         """COLMAP numbers the images as its threads finish them, and the poses would depend on that order."""
@@ -51,25 +57,53 @@ class Database:
             rows = [(camera_id, index + 1) for index, camera_id in enumerate(cameras.id_from_shot)]
             connection.executemany("UPDATE images SET camera_id = ? WHERE image_id = ?", rows)
 
-    def forget_verification(self) -> None:
+    def forget_verification(self, pairs: Iterable[Pair]) -> None:
         """Keeps the matches, so that matching the same pairs again only verifies them."""
         with self._connect() as connection:
-            connection.execute("DELETE FROM two_view_geometries")
+            rows = [(_pair_id(pair),) for pair in pairs]
+            connection.executemany("DELETE FROM two_view_geometries WHERE pair_id = ?", rows)
+
+    def forget_pairs(self, pairs: Iterable[Pair]) -> None:
+        rows = [(_pair_id(pair),) for pair in pairs]
+        with self._connect() as connection:
+            for table in ("matches", "two_view_geometries"):
+                connection.executemany(f"DELETE FROM {table} WHERE pair_id = ?", rows)
+
+    def set_matches(self, matches: Mapping[Pair, np.ndarray]) -> None:
+        """Takes [M, 2] feature indices for each pair. Matching those pairs then only verifies them."""
+        self.forget_pairs(matches)
+        rows = [(_pair_id(pair), len(found), found.astype("<u4").tobytes()) for pair, found in matches.items()]
+        with self._connect() as connection:
+            connection.executemany("INSERT INTO matches (pair_id, rows, cols, data) VALUES (?, ?, 2, ?)", rows)
+
+    def set_features(self, shot: int, shapes: np.ndarray, descriptors: np.ndarray) -> None:
+        """Takes [K, 6] keypoints and [K, 128] descriptors."""
+        tables = {"keypoints": shapes.astype("<f4"), "descriptors": descriptors.astype(np.uint8)}
+        with self._connect() as connection:
+            for table, array in tables.items():
+                query = f"UPDATE {table} SET rows = ?, cols = ?, data = ? WHERE image_id = ?"
+                connection.execute(query, (*array.shape, array.tobytes(), shot + 1))
 
     def descriptors(self, shot: int) -> np.ndarray:
         """Returns [K, 128] uint8."""
         return self._array("descriptors", "image_id", shot + 1, np.uint8).reshape(-1, _DESCRIPTOR_LENGTH)
 
+    def shapes(self, shot: int) -> np.ndarray:
+        """Returns [K, 6] keypoints, each with its position and its affine shape."""
+        return self._array("keypoints", "image_id", shot + 1, np.float32).reshape(-1, _KEYPOINT_LENGTH)
+
     def keypoints(self, shot: int) -> np.ndarray:
         """Returns [K, 2] positions in the pixels of the working copy."""
-        return self._array("keypoints", "image_id", shot + 1, np.float32)[:, :2].astype(np.float64)
+        return self.shapes(shot)[:, :2].astype(np.float64)
+
+    def matches(self, pair: Pair, verified: bool) -> np.ndarray:
+        """Returns [M, 2] feature indices. Verified matches agree with one epipolar geometry."""
+        return self._array("two_view_geometries" if verified else "matches", "pair_id", _pair_id(pair), np.uint32)
 
     def matched_positions(self, pair: Pair, verified: bool) -> np.ndarray:
-        """Returns [2, M, 2]: where the matches lie in either shot. Verified ones agree with one epipolar geometry."""
-        first, second = pair
-        table = "two_view_geometries" if verified else "matches"
-        matches = self._array(table, "pair_id", (first + 1) * _IDS_PER_PAIR + second + 1, np.uint32)
-        return np.stack([self.keypoints(first)[matches[:, 0]], self.keypoints(second)[matches[:, 1]]])
+        """Returns [2, M, 2]: where the matches lie in either shot."""
+        matches = self.matches(pair, verified)
+        return np.stack([self.keypoints(shot)[column] for shot, column in zip(pair, matches.T, strict=True)])
 
     def inlier_counts(self) -> dict[Pair, int]:
         """Returns the number of verified matches of every pair that has been tried."""
@@ -90,3 +124,7 @@ class Database:
     def _connect(self) -> Iterator[sqlite3.Connection]:
         with closing(sqlite3.connect(self.path)) as connection, connection:
             yield connection
+
+
+def _pair_id(pair: Pair) -> int:
+    return int(pair[0] + 1) * _IDS_PER_PAIR + int(pair[1]) + 1

@@ -8,15 +8,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from nht_nerfstudio.data.files import IMAGE_SUFFIXES, reading
+from nht_nerfstudio.data.files import reading
 from nht_nerfstudio.data.images import looks_like_mask
 from nht_nerfstudio.data.masks import Mask, find_masks, may_be_mask
 from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.media.formats import SUFFIXES, format_of
 from nht_nerfstudio.sfm.report import read_report
-
-# Where one photo is there in several forms, the earliest of these is read.
-PHOTO_SUFFIXES = (*IMAGE_SUFFIXES, ".heic", ".heif", ".hif", ".avif")
-VIDEO_SUFFIXES = (".mp4", ".mov", ".mkv", ".webm", ".m4v", ".avi", ".mts", ".m2ts", ".3gp", ".mpg", ".mpeg")
 
 # The captures that are kept under an output folder have such names.
 KEPT_NAME = re.compile(r"(poses|unpacked)-[0-9a-f]{16}")
@@ -24,6 +21,14 @@ KEPT_NAME = re.compile(r"(poses|unpacked)-[0-9a-f]{16}")
 _DERIVED_FOLDER = re.compile(
     r"__macosx|@eadir|thumbnails|thumbs|(images|masks)_[248]|masks?|depths?|normals?|confidence", re.IGNORECASE
 )
+# Cameras write these small copies beside their clips.
+_PREVIEW_SUFFIXES = (".thm", ".scr", ".lrv", ".lrf")
+# The clip of a live photo lasts 3 seconds or less, and a few phones make it a little longer.
+_LIVE_SECONDS = 5
+_MIN_LIVE_PHOTOS = 5
+_MAX_THUMBNAILS = 2
+_NAME_ENDING = re.compile(r"(?:[-_. (]+[a-z].*|_[0-9]|\([0-9]\)|t[0-9]{2})?")
+_PREFERENCE = {suffix: place for place, suffix in enumerate(sum(SUFFIXES.values(), ()))}
 _DIGITS = re.compile(r"([0-9]+)")
 _SAMPLE_BYTES = 1 << 16
 _SAMPLES_PER_FILE = 16
@@ -37,7 +42,7 @@ class Footage:
     photos: tuple[Path, ...]
     videos: tuple[Path, ...]
     masks: dict[Path, Mask]
-    """The masks of the photos that have one."""
+    """The masks of the photos and videos that have one."""
     left_out: tuple[Path, ...]
     """The files and folders that are not read, apart from hidden ones."""
     fingerprint: str
@@ -45,27 +50,47 @@ class Footage:
 
 
 def find_footage(source: Path) -> Footage:
-    """Searches a folder and its subfolders. A file is taken for a video."""
+    """Searches a folder and its subfolders. A file is taken for a video, whose mask may lie beside it."""
     with reading(source):
         if source.is_dir():
             return _footage_in(source)
-        if source.suffix.lower() in PHOTO_SUFFIXES:
+        if format_of(source) not in (None, "VIDEO"):
             raise InputError(f"{source} is a single photo. Give the folder with all the photos of the scene.")
-        return Footage(source.parent, (), (source,), {}, (), _fingerprint(source.parent, [source]))
+        masks = find_masks(source.parent, [source])
+        used = [source, *(mask.path for mask in masks.values())]
+        return Footage(source.parent, (), (source,), masks, (), _fingerprint(source.parent, used))
+
+
+def first_fingerprint(source: Path) -> str:
+    """Returns the fingerprint that version 1 of poses.json has. Files counted by name, and clips had no masks."""
+    with reading(source):
+        if not source.is_dir():
+            return _fingerprint(source.parent, [source])
+        files = [path for path in _entries(source, {source.resolve()}) if path.is_file()]
+        suffixes = sum((SUFFIXES[name] for name in ("PNG", "JPEG", "TIFF", "WEBP", "BMP", "HEIF", "AVIF")), ())
+        photos = _one_form_of_each(
+            _without_masks(source, [path for path in files if path.suffix.lower() in suffixes], [])
+        )
+        stems = {path.with_suffix("") for path in photos}
+        videos = [path for path in files if path.suffix.lower() in SUFFIXES["VIDEO"]]
+        videos = _without_copies([path for path in videos if path.with_suffix("") not in stems])
+        photos = _without_copies(photos)
+        masks = find_masks(source, photos)
+        return _fingerprint(source, sorted({*photos, *videos, *(mask.path for mask in masks.values())}))
 
 
 def _footage_in(root: Path) -> Footage:
     entries = list(_entries(root, {root.resolve()}))
-    files = [path for path in entries if path.is_file()]
-    photos = _one_form_of_each(_without_masks(root, [path for path in files if path.suffix.lower() in PHOTO_SUFFIXES]))
-    # A phone stores a live photo as a photo and a short video of the same name.
-    photo_stems = {path.with_suffix("") for path in photos}
-    videos = [path for path in files if path.suffix.lower() in VIDEO_SUFFIXES]
-    videos = [path for path in videos if path.with_suffix("") not in photo_stems]
+    formats = {path: format_of(path) for path in entries if path.is_file()}
+    clips = [path for path, found in formats.items() if found == "VIDEO"]
+    images = [path for path, found in formats.items() if found not in (None, "VIDEO") and not _is_preview(path)]
+    photos = _one_form_of_each(_without_masks(root, images, clips))
+    videos = [path for path in clips if not _is_preview(path)] or clips
+    photos, videos = _without_companions(photos, videos)
 
     photos = _without_copies(photos)
     videos = _without_copies(videos)
-    masks = find_masks(root, photos)
+    masks = find_masks(root, [*photos, *videos])
     used = {*photos, *videos, *(mask.path for mask in masks.values())}
     folders_in_use = {folder for path in used for folder in path.parents}
     left_out = tuple(path for path in entries if path not in used and path not in folders_in_use)
@@ -95,10 +120,10 @@ def _natural_order(path: Path) -> tuple[list[str], str]:
     return [part.zfill(20) if part.isdigit() else part for part in _DIGITS.split(path.name.casefold())], path.name
 
 
-def _without_masks(root: Path, images: list[Path]) -> list[Path]:
+def _without_masks(root: Path, images: list[Path], videos: list[Path]) -> list[Path]:
     """A mask has that word in its path, or is named after its photo, like a.png or a.jpg.png. Its pixels decide."""
-    stems = Counter(path.with_suffix("") for path in images)
-    names = set(images)
+    stems = Counter(path.with_suffix("") for path in (*images, *videos))
+    names = {*images, *videos}
 
     def is_suspect(path: Path) -> bool:
         stem = path.with_suffix("")
@@ -107,11 +132,50 @@ def _without_masks(root: Path, images: list[Path]) -> list[Path]:
     return [path for path in images if not (is_suspect(path) and looks_like_mask(path))]
 
 
+def _is_preview(path: Path) -> bool:
+    return path.suffix.lower() in _PREVIEW_SUFFIXES or path.name.startswith("LRV_")
+
+
 def _one_form_of_each(photos: list[Path]) -> list[Path]:
+    """A backup, such as a.jpg.bak or a.jpg_original, is a form of its photo too."""
+    names = set(photos)
+    originals = [path for path in photos if path.suffix.lower() in _PREFERENCE or path.with_suffix("") not in names]
+
+    def stem(path: Path) -> Path:
+        """The number in a name such as frame.0001 is no suffix."""
+        return path if path.suffix[1:].isdigit() else path.with_suffix("")
+
     best_from_stem: dict[Path, Path] = {}
-    for path in sorted(photos, key=lambda path: PHOTO_SUFFIXES.index(path.suffix.lower())):
-        best_from_stem.setdefault(path.with_suffix(""), path)
-    return [path for path in photos if best_from_stem[path.with_suffix("")] == path]
+    for path in sorted(originals, key=lambda path: _PREFERENCE.get(path.suffix.lower(), len(_PREFERENCE))):
+        best_from_stem.setdefault(stem(path), path)
+    return [path for path in originals if best_from_stem[stem(path)] == path]
+
+
+def _without_companions(photos: list[Path], videos: list[Path]) -> tuple[list[Path], list[Path]]:
+    """A photo and a clip of one name are a live photo, whose clip is left out, or a video and its thumbnail."""
+    pairs = [(photo, video) for video in videos for photo in photos if _are_named_alike(photo, video)]
+    companions = Counter(video for _, video in pairs)
+    # Live photos come in numbers, since it takes many to show a scene. Many photos of a clip's name are no thumbnails.
+    are_many = len(pairs) >= _MIN_LIVE_PHOTOS
+    live_clips = {video for video in companions if (are_many or len(photos) > len(videos) + 1) and _is_brief(video)}
+    thumbnails = {photo for photo, video in pairs if video not in live_clips and companions[video] <= _MAX_THUMBNAILS}
+    return [path for path in photos if path not in thumbnails], [path for path in videos if path not in live_clips]
+
+
+def _are_named_alike(photo: Path, video: Path) -> bool:
+    """One name may go on where the other ends, as in IMG_1_HEVC.MOV, walk.mp4.jpg and walk-poster.jpg."""
+    shorter, longer = sorted((photo.stem.casefold(), video.stem.casefold()), key=len)
+    return longer.startswith(shorter) and _NAME_ENDING.fullmatch(longer, len(shorter)) is not None
+
+
+def _is_brief(video: Path) -> bool:
+    """A clip that cannot be read counts too, since its photo is then all that there is."""
+    from nht_nerfstudio.sfm.video import Video  # A capture with poses has no need of the decoders.
+
+    try:
+        return Video(video).seconds <= _LIVE_SECONDS
+    except InputError:
+        return True
 
 
 def _without_copies(paths: list[Path]) -> list[Path]:

@@ -1,11 +1,13 @@
-"""Which pairs of shots to match: neighbours in the order of shooting, and shots that look alike.
+"""Which pairs of shots to match: neighbours in the order of shooting or by their GPS tags, and shots that look alike.
 
 Each shot gets a fixed number of partners, so the cost of matching grows linearly. Those that look alike close the loop
 of a walk, join several clips, and order photos whose names do not.
 """
 
 import warnings
+from collections import Counter, defaultdict
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.vq import kmeans2
@@ -16,6 +18,16 @@ _WORDS = 48
 _TRAINING_DESCRIPTORS = 20_000
 
 
+class Reach(NamedTuple):
+    """The partners that a shot gets."""
+
+    gaps: tuple[int, ...]
+    """The shots at these distances before and after it."""
+    look_alikes: int
+    nearest: int
+    """So many by the GPS tags."""
+
+
 def similarities(database: Database, shots: int) -> np.ndarray:
     """Returns [shots, shots] cosines between VLAD vectors, with the intra-normalisation of "All about VLAD" (2013)."""
     words = _vocabulary(database, shots)
@@ -24,9 +36,10 @@ def similarities(database: Database, shots: int) -> np.ndarray:
     return vectors @ vectors.T
 
 
-def choose_pairs(similarity: np.ndarray, shots: Iterable[int], gaps: tuple[int, ...], look_alikes: int) -> set[Pair]:
-    """Pairs each of `shots` with those at the `gaps` before and after it, and with look-alikes."""
+def choose_pairs(similarity: np.ndarray, positions: np.ndarray, shots: Iterable[int], reach: Reach) -> set[Pair]:
+    """`positions` [shots, 3] has the GPS tags in metres, and NaN where there is none."""
     count = len(similarity)
+    gaps = reach.gaps
     pairs = set()
     for shot in shots:
         neighbours = [other for gap in gaps for other in (shot - gap, shot + gap) if 0 <= other < count]
@@ -35,8 +48,27 @@ def choose_pairs(similarity: np.ndarray, shots: Iterable[int], gaps: tuple[int, 
         # Near shots always look most alike, so the distant ones that close a loop get places of their own.
         nearby = by_likeness[(distances > 0) & (distances <= 2 * max(gaps)) & ~np.isin(distances, gaps)]
         distant = by_likeness[distances > 2 * max(gaps)]
-        for other in (*neighbours, *nearby[: look_alikes // 2].tolist(), *distant[:look_alikes].tolist()):
-            pairs.add((min(shot, other), max(shot, other)))
+        metres = np.linalg.norm(positions[by_likeness, :2] - positions[shot, :2], axis=1)
+        # Photos with the very same tag were taken before the receiver had a new fix, which tells nothing.
+        nearest = by_likeness[metres > 0][np.argsort(metres[metres > 0], kind="stable")]
+        others = (neighbours, nearby[: reach.look_alikes // 2], distant[: reach.look_alikes], nearest[: reach.nearest])
+        pairs.update((min(shot, other), max(shot, other)) for other in np.concatenate(others).astype(int).tolist())
+    return pairs
+
+
+def pairs_by_way_of_others(inlier_counts: dict[Pair, int], shots: Iterable[int], most: int) -> set[Pair]:
+    """Gives each shot the untried partners that match its own partners best."""
+    partners: dict[int, dict[int, int]] = defaultdict(dict)
+    for (first, second), count in inlier_counts.items():
+        partners[first][second] = partners[second][first] = count
+    pairs = set()
+    for shot in shots:
+        scores: Counter[int] = Counter()
+        for partner, count in partners[shot].items():
+            for other, other_count in partners[partner].items():
+                if other != shot and other not in partners[shot] and count and other_count:
+                    scores[other] += min(count, other_count)
+        pairs.update((min(shot, other), max(shot, other)) for other, _ in scores.most_common(most))
     return pairs
 
 

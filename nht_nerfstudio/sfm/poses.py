@@ -9,7 +9,10 @@ from nht_nerfstudio.data.masks import may_be_mask
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.sfm import colmap, diagnosis
 from nht_nerfstudio.sfm.capture import write_capture
+from nht_nerfstudio.sfm.doubts import doubts_about
 from nht_nerfstudio.sfm.footage import Footage
+from nht_nerfstudio.sfm.framing import frame_shots
+from nht_nerfstudio.sfm.gps import in_metres
 from nht_nerfstudio.sfm.keyframes import add_keyframes
 from nht_nerfstudio.sfm.photos import add_photos
 from nht_nerfstudio.sfm.report import Report, listed
@@ -22,7 +25,7 @@ def find_poses(footage: Footage, name: Path, capture: Path) -> None:
     began = time.monotonic()
     if not footage.photos and not footage.videos:
         raise InputError(
-            f"{name} holds no photos and no videos. Give JPEG, PNG, TIFF or HEIC photos, or MP4, MOV, MKV or WebM."
+            f"{name} holds no photos and no videos. Give JPEG, PNG, HEIC or RAW photos, or MP4, MOV, MKV or WebM."
         )
     with TemporaryDirectory(dir=capture) as work_folder:
         work = Path(work_folder)
@@ -30,13 +33,17 @@ def find_poses(footage: Footage, name: Path, capture: Path) -> None:
         _announce(footage, name)
         shots = ShotList(capture / "images", work / colmap.IMAGES)
         add_photos(footage.photos, shots, footage.masks)
-        add_keyframes(footage.videos, shots, skip_unreadable=len(footage.photos) + len(footage.videos) > 1)
+        has_several = len(footage.photos) + len(footage.videos) > 1
+        add_keyframes(footage.videos, shots, skip_unreadable=has_several, masks=footage.masks)
         diagnosis.check_shot_count(name, len(shots.shots), has_videos=bool(footage.videos))
-        model = Search(name, engine, shots.shots).run()
+        frame_shots(shots)
+        model, warnings = Search(name, engine, shots).run()
 
-    error = write_capture(model, shots.shots, capture)
+    warnings += doubts_about(model, shots.shots)
+    model, georeference = in_metres(model, shots.shots)
+    error = write_capture(model, shots, capture)
     unposed = [shot.name for index, shot in enumerate(shots.shots) if index not in model.shots]
-    report = Report(footage.fingerprint, len(model.shots), unposed, len(model.points), error)
+    report = Report(footage.fingerprint, len(model.shots), unposed, len(model.points), error, warnings, georeference)
     report.write(capture)
     report.tell()
     say(f"Finding the poses took {duration(time.monotonic() - began)}.")
@@ -48,7 +55,7 @@ def _announce(footage: Footage, name: Path) -> None:
     say(f"Finding poses for the {' and '.join(kinds)} in {name}.")
     left_out = [path.relative_to(footage.root).as_posix() for path in footage.left_out]
     if footage.masks:
-        say(f"Using masks for {len(footage.masks)} photos, such as {next(iter(footage.masks.values())).path}.")
+        say(f"Using masks for {len(footage.masks)} of them, such as {next(iter(footage.masks.values())).path}.")
     if masks := [path for path in left_out if may_be_mask(Path(path))]:
         warn(f"These may be masks, and are not used: {listed(masks)}. The mask of a.jpg is named like masks/a.jpg.png.")
     if others := [path for path in left_out if path not in masks]:

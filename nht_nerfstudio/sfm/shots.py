@@ -1,12 +1,15 @@
 """A shot is one picture whose pose is sought: a photo, or a chosen frame of a video."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 import cv2
 import numpy as np
 from PIL import Image
+
+from nht_nerfstudio.media.exif import Location
 
 # Features are found in a copy with a longer side of this many pixels. A small picture is at most doubled, as in SIFT.
 _WORKING_SIDE = 1600
@@ -15,6 +18,29 @@ _JPEG_OPTIONS = {"quality": 95, "subsampling": 0}
 
 # The two ends of a 360° picture differ by at most this many times what neighbouring columns do.
 _SEAM_CONTRAST = 2.0
+
+Lens = Literal["pinhole", "fisheye", "spherical"]
+
+
+class Box(NamedTuple):
+    """A part of a picture, in pixels."""
+
+    left: int
+    top: int
+    right: int
+    bottom: int
+
+    def of(self, pixels: np.ndarray) -> np.ndarray:
+        return pixels[self.top : self.bottom, self.left : self.right]
+
+
+class Moment(NamedTuple):
+    """The place of a frame in its video."""
+
+    clip: Path
+    stream: int
+    frame: int
+    seconds: float
 
 
 @dataclass(frozen=True)
@@ -26,14 +52,26 @@ class Shot:
     camera: Hashable
     """Shots that agree in this and in their size share their intrinsics."""
     focal: float | None = None
-    """The focal length that the file states, as a multiple of the longer side."""
-    wraps_round: bool = False
-    """Whether the picture looks equirectangular."""
+    """The focal length that is known, as a multiple of the longer side."""
+    lens: Lens = "pinhole"
+    """What the picture looks like. Most of a camera's shots must agree before it counts as spherical."""
+    centre: tuple[float, float] = (0.5, 0.5)
+    """The principal point, as shares of the width and the height."""
+    moment: Moment | None = None
+    location: Location | None = None
+    twin: str | None = None
+    """For the second lens of a 360° camera, the name of the shot that the first took at the same time."""
+    box: Box | None = None
+    """The part of the photo or frame that the shot is, if not the whole."""
 
     @property
     def working_size(self) -> tuple[int, int]:
         scale = min(_MAX_ENLARGEMENT, _WORKING_SIDE / max(self.width, self.height))
         return max(1, round(self.width * scale)), max(1, round(self.height * scale))
+
+    @property
+    def group(self) -> Hashable:
+        return self.camera, self.width, self.height
 
 
 class ShotList:
@@ -55,32 +93,51 @@ class ShotList:
         self._taken_stems.add(stem.casefold())
         return stem + suffix
 
-    def add(
-        self,
-        name: str,
-        pixels: np.ndarray,
-        camera: Hashable,
-        focal: float | None = None,
-        mask: np.ndarray | None = None,
-    ) -> None:
-        """Takes upright [H, W, 3 or 4] uint8 pixels. They are saved under `name`, unless that file is there already.
+    def add(self, shot: Shot, pixels: np.ndarray, mask: np.ndarray | None = None) -> None:
+        """Takes upright [H, W, 3 or 4] uint8 pixels. They are saved under the shot's name, unless that file is there.
 
         A mask [H, W] is true where the picture counts. It is saved where COLMAP keeps masks.
         """
-        height, width, channels = pixels.shape
-        if not (self.images / name).exists():
-            _save(pixels, self.images / name)
-        if channels == 4:  # Whatever lies under alpha 0 must give no features.
-            pixels = (pixels[..., :3].astype(np.uint16) * pixels[..., 3:] // 255).astype(np.uint8)
-        if mask is not None:
-            mask_path(self.images, name).parent.mkdir(exist_ok=True)
-            _save(mask, mask_path(self.images, name))
-            pixels = pixels * mask[..., None]
-        shot = Shot(name, width, height, camera, focal, _wraps_round(pixels))
-        interpolation = cv2.INTER_AREA if shot.working_size[0] < width else cv2.INTER_CUBIC
-        working_copy = cv2.resize(pixels, shot.working_size, interpolation=interpolation)
-        _save(working_copy, self.working / working_name(len(self.shots)))
         self.shots.append(shot)
+        self.put(len(self.shots) - 1, shot, pixels, mask)
+
+    def put(self, index: int, shot: Shot, pixels: np.ndarray, mask: np.ndarray | None) -> None:
+        """Like `add`, in the place of an earlier shot."""
+        if not (self.images / shot.name).exists():
+            _save(pixels, self.images / shot.name)
+        if pixels.shape[2] == 4:  # Whatever lies under alpha 0 must give no features.
+            pixels = (pixels[..., :3].astype(np.uint16) * pixels[..., 3:] // 255).astype(np.uint8)
+        if shot.lens != "fisheye":
+            shot = replace(shot, lens="spherical" if _wraps_round(pixels) else "pinhole")
+        interpolation = cv2.INTER_AREA if shot.working_size[0] < shot.width else cv2.INTER_CUBIC
+        _save(cv2.resize(pixels, shot.working_size, interpolation=interpolation), self.working / working_name(index))
+        if mask is not None:
+            mask_path(self.images, shot.name).parent.mkdir(exist_ok=True)
+            _save(mask, mask_path(self.images, shot.name))
+        self.shots[index] = shot
+
+    def pixels(self, index: int) -> np.ndarray:
+        return _load(self.images / self.shots[index].name)
+
+    def working_copy(self, index: int) -> np.ndarray:
+        return _load(self.working / working_name(index))
+
+    def mask(self, index: int, size: tuple[int, int] | None = None) -> np.ndarray | None:
+        """Returns the shot's mask, at its own size or at that width and height."""
+        path = mask_path(self.images, self.shots[index].name)
+        if not path.exists():
+            return None
+        return _load(path) if size is None else resized_mask(_load(path), size)
+
+    def remove_files(self, index: int) -> None:
+        """Deletes the shot's image and mask."""
+        (self.images / self.shots[index].name).unlink()
+        mask_path(self.images, self.shots[index].name).unlink(missing_ok=True)
+
+
+def resized_mask(mask: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+    """A pixel counts only if all that it covers does."""
+    return cv2.resize(mask.astype(np.uint8) * 255, size, interpolation=cv2.INTER_AREA) == 255
 
 
 def mask_path(images: Path, name: str) -> Path:
@@ -93,8 +150,13 @@ def working_name(index: int) -> str:
 
 
 def _save(pixels: np.ndarray, path: Path) -> None:
-    options = _JPEG_OPTIONS if path.suffix == ".jpg" else {"compress_level": 1}
-    Image.fromarray(pixels).save(path, None, **options)
+    options = {"compress_level": 1} if path.suffix.lower() == ".png" else _JPEG_OPTIONS
+    Image.fromarray(np.ascontiguousarray(pixels)).save(path, None, **options)
+
+
+def _load(path: Path) -> np.ndarray:
+    with Image.open(path) as image:
+        return np.asarray(image)
 
 
 def _wraps_round(pixels: np.ndarray) -> bool:

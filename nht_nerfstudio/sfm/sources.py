@@ -8,13 +8,15 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from nht_nerfstudio.atomic import is_vacant, whole_folder, writing_alone
-from nht_nerfstudio.console import say
+from nht_nerfstudio.atomic import is_vacant, whole_folder
+from nht_nerfstudio.console import never_silent, say
 from nht_nerfstudio.data.archives import contents_digest, is_zip, unpack
 from nht_nerfstudio.data.files import reading
 from nht_nerfstudio.data.layouts import has_layout
 from nht_nerfstudio.errors import InputError
-from nht_nerfstudio.sfm.footage import KEPT_NAME, PHOTO_SUFFIXES, VIDEO_SUFFIXES, Footage, find_footage
+from nht_nerfstudio.locks import writing_alone
+from nht_nerfstudio.media.formats import format_of
+from nht_nerfstudio.sfm.footage import KEPT_NAME, Footage, find_footage, first_fingerprint
 from nht_nerfstudio.sfm.report import listed, read_report
 
 # The folder under a run's output folder in which captures are kept.
@@ -27,25 +29,30 @@ def capture_for(data: Path, output_dirs: Sequence[Path], may_find_poses: bool = 
 
     The others are those of earlier runs, and are only searched.
     """
-    with reading(data), _ending_quietly_on_interrupt():
+    with reading(data), _ending_quietly_on_interrupt(), never_silent("Preparing the capture"):
         source = _unpacked(data, output_dirs) if is_zip(data) else data
         if not source.exists() or (source == data and not may_find_poses):
             return source
         if capture := _capture_within(source):
             return capture
-        is_footage = source.is_dir() or source.suffix.lower() in (*VIDEO_SUFFIXES, *PHOTO_SUFFIXES, "")
+        is_footage = source.is_dir() or format_of(source) is not None or not source.suffix
         if not may_find_poses or not is_footage:
             return source  # The dataparser then says what it expects.
+        if len(output_dirs) > 1:
+            # A run that is resumed keeps the poses that it began with, though other files may count as footage now.
+            fingerprint = first_fingerprint(source)
+            if _reuse(fingerprint, capture := _kept_place(output_dirs[1:], "poses", fingerprint)):
+                return capture
         footage = find_footage(source)
         if not footage.photos and not footage.videos:
             return source
 
         capture = _kept_place(output_dirs, "poses", footage.fingerprint)
-        with writing_alone(capture):
-            if not _reuse(footage.fingerprint, capture):
-                with whole_folder(capture) as partial:
-                    _find_poses(footage, data, partial)
-                say(f"The poses are kept in {capture}.")
+        with _unless_posed(footage.fingerprint, capture) as partial:
+            if partial is not None:
+                _find_poses(footage, data, partial)
+        if partial is not None:
+            say(f"The poses are kept in {capture}.")
         return capture
 
 
@@ -53,16 +60,17 @@ def write_poses(source: Path, output: Path) -> None:
     """Makes `output` a COLMAP capture of the footage. Any poses that `source` has are ignored."""
     if not source.exists():
         raise InputError(f"{source} does not exist. Give a video, a folder of photos or videos, or a zip.")
-    with reading(source), _ending_quietly_on_interrupt():
+    with reading(source), _ending_quietly_on_interrupt(), never_silent("Finding poses"):
         footage = None if is_zip(source) else find_footage(source)
         fingerprint = contents_digest(source) if footage is None else footage.fingerprint
-        if _reuse(fingerprint, output):
-            return
-        with whole_folder(output) as partial, TemporaryDirectory(dir=partial) as unpacked:
-            if footage is None:
-                unpack(source, Path(unpacked))
-                footage = replace(find_footage(Path(unpacked)), fingerprint=fingerprint)
-            _find_poses(footage, source, partial)
+        with _unless_posed(fingerprint, output) as partial:
+            if partial is None:
+                return
+            with TemporaryDirectory(dir=partial) as unpacked:
+                if footage is None:
+                    unpack(source, Path(unpacked))
+                    footage = replace(find_footage(Path(unpacked)), fingerprint=fingerprint)
+                _find_poses(footage, source, partial)
     say(f"To train on them, run: ns-train nht --data {shlex.quote(str(output))}")
 
 
@@ -82,16 +90,30 @@ def _ending_quietly_on_interrupt() -> Iterator[None]:
         raise SystemExit(128 + signal.SIGINT) from None
 
 
+@contextmanager
+def _unless_posed(fingerprint: str, capture: Path) -> Iterator[Path | None]:
+    """Yields the folder to fill, or None if `capture` has the poses of that footage, perhaps from another process."""
+    if not _reuse(fingerprint, capture):
+        with writing_alone(capture):
+            if not _reuse(fingerprint, capture):
+                if not is_vacant(capture):
+                    raise InputError(
+                        f"{capture} holds something other than these poses. Delete it, or give another folder."
+                    )
+                with whole_folder(capture) as partial:
+                    yield partial
+                return
+    yield None
+
+
 def _reuse(fingerprint: str, capture: Path) -> bool:
-    """Tells whether the folder has the poses of that footage. Raises InputError if it holds anything else."""
+    """Tells whether the folder has the poses of that footage, and if so says what they are."""
     report = read_report(capture)
-    if report is not None and report.fingerprint == fingerprint and (capture / "sparse").is_dir():
-        say(f"Reusing the poses in {capture}. To find them anew, delete that folder.")
-        report.tell()
-        return True
-    if not is_vacant(capture):
-        raise InputError(f"{capture} holds something other than these poses. Delete it, or give another folder.")
-    return False
+    if report is None or report.fingerprint != fingerprint or not (capture / "sparse").is_dir():
+        return False
+    say(f"Reusing the poses in {capture}. To find them anew, delete that folder.")
+    report.tell()
+    return True
 
 
 def _unpacked(archive: Path, output_dirs: Sequence[Path]) -> Path:

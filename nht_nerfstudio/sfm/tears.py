@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nht_nerfstudio.console import warn
 from nht_nerfstudio.sfm.database import Pair
 from nht_nerfstudio.sfm.model import Model
 from nht_nerfstudio.sfm.report import listed
@@ -18,12 +17,13 @@ _SURE_MATCHES = 100
 _MIN_SHARED_POINTS = 3
 
 
-def warn_of_tears(model: Model, inlier_counts: dict[Pair, int], names: Sequence[str]) -> None:
-    if tears := _find_tears(model, inlier_counts):
-        warn(
-            f"The poses do not join up after {listed([names[index] for index in tears])}, so the scene may show twice "
-            "there. Keep things at several distances in view, or film a shorter walk."
-        )
+def tear_warnings(model: Model, inlier_counts: dict[Pair, int], names: Sequence[str]) -> list[str]:
+    if not (tears := _find_tears(model, inlier_counts)):
+        return []
+    return [
+        f"The poses do not join up after {listed([names[index] for index in tears])}, so the scene may show twice "
+        "there. Keep things at several distances in view, or film a shorter walk."
+    ]
 
 
 def _find_tears(model: Model, inlier_counts: dict[Pair, int]) -> list[int]:

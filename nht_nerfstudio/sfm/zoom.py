@@ -3,6 +3,7 @@
 import cv2
 import numpy as np
 
+from nht_nerfstudio.sfm.cameras import is_pinhole
 from nht_nerfstudio.sfm.model import Model, PosedShot
 
 # A shot is zoomed if a focal length of its own would take away this share of its squared reprojection error.
@@ -17,11 +18,11 @@ def seems_zoomed(model: Model) -> bool:
 
 def _gain_from_own_focal(shot: PosedShot, points: np.ndarray) -> float:
     """Compares one Gauss-Newton step on the pose alone with one on the pose and the focal length."""
-    if shot.camera.model == "EQUIRECTANGULAR":
+    if not is_pinhole(shot.camera):
         return 0.0
     focal, cx, cy, *radial = shot.camera.parameters
     matrix = np.array([[focal, 0, cx], [0, focal, cy], [0, 0, 1]])
-    distortion = np.array([*radial, 0, 0, 0][:4])
+    distortion = np.array([*radial, 0, 0, 0, 0][:4], dtype=float)
     projected, jacobian = cv2.projectPoints(points, shot.rotation.as_rotvec(), shot.tvec, matrix, distortion)
     residuals = (shot.positions - projected[:, 0]).ravel()
     by_pose, by_focals, _ = np.split(jacobian, [6, 8], axis=1)

@@ -77,12 +77,13 @@ def test_the_same_photos_give_the_same_capture_on_any_number_of_threads(photos, 
     assert contents(tmp_path / "1") == contents(tmp_path / "3")
 
 
-def test_a_photo_of_another_place_is_named_after_every_remedy_was_tried(photos, walk, tmp_path, capsys):
+def test_a_photo_of_another_place_is_named_after_one_retry(photos, walk, tmp_path, capsys):
     Image.fromarray(terrain.picture(terrain.pose(40))).save(photos / "elsewhere.png")
     Image.fromarray(terrain.picture(walk[3], 120, 160)).save(photos / "3.png")
     write_poses(photos, tmp_path / "out")
     printed = capsys.readouterr().out
-    assert printed.index("Trying more features") < printed.index("Trying the incremental mapper")
+    assert printed.count("Trying") == 1
+    assert "rest on only 8 views" in printed
     assert "Posed 8 of 9 views" in printed
     assert "not posed, and are left out: elsewhere.png" in printed
     assert len(list((tmp_path / "out" / "images").iterdir())) == 8
@@ -195,6 +196,6 @@ def test_with_no_colmap_at_all_the_error_says_what_to_install(photos, tmp_path, 
 def test_the_first_report_still_opens_and_a_later_one_is_refused(tmp_path):
     shutil.copy(FOLDER / "v1-poses.json", tmp_path / "poses.json")
     assert read_report(tmp_path).unposed == ["elsewhere.png"]
-    (tmp_path / "poses.json").write_text(json.dumps({"version": 2}))
+    (tmp_path / "poses.json").write_text(json.dumps({"version": 3}))
     with pytest.raises(InputError, match="Upgrade"):
         read_report(tmp_path)

@@ -1,7 +1,7 @@
 import numpy as np
 
 from nht_nerfstudio.sfm.model import Model, PosedShot
-from nht_nerfstudio.sfm.tears import warn_of_tears
+from nht_nerfstudio.sfm.tears import tear_warnings
 
 NAMES = ["a.jpg", "b.jpg", "c.jpg", "d.jpg"]
 
@@ -12,13 +12,12 @@ def model_of(*point_ranges):
     return Model(shots, None, None, None)
 
 
-def test_shots_in_a_row_that_match_and_share_no_points_are_named(capsys):
+def test_shots_in_a_row_that_match_and_share_no_points_are_named():
     model = model_of(range(20), range(10, 30), range(30, 50), range(40, 60))
-    warn_of_tears(model, {(0, 1): 500, (1, 2): 500, (2, 3): 500}, NAMES)
-    assert "do not join up after b.jpg," in capsys.readouterr().out
+    [warning] = tear_warnings(model, {(0, 1): 500, (1, 2): 500, (2, 3): 500}, NAMES)
+    assert "do not join up after b.jpg," in warning
 
 
-def test_a_cut_between_clips_and_distant_look_alikes_are_no_tears(capsys):
+def test_a_cut_between_clips_and_distant_look_alikes_are_no_tears():
     model = model_of(range(20), range(10, 30), range(30, 50), range(40, 60))
-    warn_of_tears(model, {(0, 1): 500, (1, 2): 20, (2, 3): 500, (0, 3): 500}, NAMES)
-    assert capsys.readouterr().out == ""
+    assert tear_warnings(model, {(0, 1): 500, (1, 2): 20, (2, 3): 500, (0, 3): 500}, NAMES) == []
