@@ -69,8 +69,8 @@ def _started(job: Job, side: Side) -> Iterator[_Player]:
     ours, theirs = Pipe()
     with ours, tempfile.TemporaryDirectory() as importable:
         # Every side runs this checkout's benchmarks. The checkout itself on the path would bring its product too.
-        Path(importable, "benchmarks").symlink_to(PACKAGE)
-        Path(importable, "tests").symlink_to(side.source / "tests")
+        for package in (PACKAGE, side.source / "tests"):
+            Path(importable, f"{package.name}.py").write_text(f"__path__ = [{str(package)!r}]\n", encoding="utf-8")
         programs = str(side.python.parent), sysconfig.get_path("scripts"), os.environ.get("PATH", os.defpath)
         environment = os.environ | {"PYTHONPATH": importable, "PATH": os.pathsep.join(programs)}
         environment.setdefault("PYTHONWARNINGS", "ignore::FutureWarning")  # Each import of nerfstudio prints some.

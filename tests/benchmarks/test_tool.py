@@ -55,7 +55,6 @@ def play(tmp_path, monkeypatch):
     monkeypatch.setattr(machine, "matmul_rate", lambda: 100.0)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "tests").mkdir()
-    (tmp_path / "tests" / "__init__.py").touch()
     (tmp_path / "tests" / "subjects.py").write_text(SUBJECTS)
     this = commits.Side("this", "a" * 40, True, commits.this_checkout().python, tmp_path)
     other = this._replace(name="other", commit="b" * 40, dirty=False)
