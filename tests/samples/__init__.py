@@ -33,9 +33,9 @@ def first_picture(scene):
     return draw(scene, next(start_views(scene, 48)))["rgb"].cpu()
 
 
-def stored_picture(name):
+def stored_picture(name, version=1):
     """What `first_picture` gave when the sample was made."""
-    return torch.tensor(np.array(Image.open(FOLDER / f"v1-{name}.png"))) / 255
+    return torch.tensor(np.array(Image.open(FOLDER / f"v{version}-{name}.png"))) / 255
 
 
 def psnr(first, second):

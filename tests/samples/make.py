@@ -70,6 +70,7 @@ def main():
             make_scenes()
             make_variants()
             make_runs()
+            make_version_2_run()
         finally:
             os.chdir(before)
     make_images()
@@ -106,14 +107,37 @@ def make_variants():
 def make_runs():
     for name, folder, (settings, flags) in missing(RUNS, 1, ""):
         config = trained(name, settings, *flags)
-        for path in (config, checkpoint_of_run(config)):
-            copy = folder / path.relative_to(config.parent)
-            copy.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(path, copy)
+        copy_run(config, folder)
         scene = load(config, device="cpu")
         save_picture(scene, folder)
         if scene.head is not None:
             np.save(folder, scene.render_features(scene.start_cameras()[0])[::3, ::3].numpy())
+
+
+def make_version_2_run():
+    """A run with exposure and pose refinement that stopped half way, what it went on to, and its exports."""
+    folder = FOLDER / "v2-run"
+    if folder.exists():
+        return
+    refined = {"correct-exposure": True, "camera-optimizer.mode": "SO3xR3"}
+    config = trained("v2-run", TINY | refined, "--steps-per-save", 200, "--save-only-latest-checkpoint", False)
+    copy_run(
+        config,
+        folder,
+        config.with_name("report.json"),
+        checkpoint.find_checkpoint(checkpoint_of_run(config).parent, 200),
+    )
+    scene = load(config, device="cpu")
+    save_picture(scene, folder)
+    portable.write_nht(FOLDER / "v2-run.nht", scene)
+    portable.write_nht(FOLDER / "v2-run-compressed.nht", scene, compress=True)
+
+
+def copy_run(config, folder, *others):
+    for path in (config, checkpoint_of_run(config), *others):
+        copy = folder / path.relative_to(config.parent)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(path, copy)
 
 
 def make_images():
