@@ -53,7 +53,7 @@ def fetches_halves():
 def placed(value):
     """Moves primitives or a view to the device of the back end in use."""
     if isinstance(value, Primitives):
-        return Primitives(*(tensor.to(device()) for tensor in value))
+        return value.to(device())
     return View(value.ray_grid.to(device()), value.camera_to_world.to(device()))
 
 

@@ -16,6 +16,8 @@ from nerfstudio.utils import writer
 
 from nht_nerfstudio.formats.checkpoint import read_checkpoint
 from nht_nerfstudio.formats.run import checkpoint_of_run
+from nht_nerfstudio.plugin.request import request_from
+from nht_nerfstudio.run.settings import ANY_CAPTURE, resolve
 
 SMALL = ("--pipeline.model.max-primitives", "1500", "--pipeline.model.pixel-strides", "2", "1")
 
@@ -31,6 +33,11 @@ def parse(method, flags):
     """Parses the flags as ns-train does, but without building the parsers of all other methods."""
     default = copy.deepcopy(all_methods[method])
     return tyro.cli(tyro.conf.SuppressFixed[tyro.conf.FlagConversionOff[type(default)]], default=default, args=flags)
+
+
+def settings_of(config, resumed=None):
+    """What a parsed config comes to, on a capture of an ordinary size."""
+    return resolve(request_from(config, resumed), ANY_CAPTURE)
 
 
 def train(capture, output, *flags, method="nht-lite", small=SMALL, **options):

@@ -1,5 +1,7 @@
 """Small seeded scenes and cameras."""
 
+from dataclasses import replace
+
 import torch
 from nerfstudio.cameras.cameras import Cameras, CameraType
 
@@ -47,6 +49,7 @@ def random_primitives(pose, count=60, features=12, seed=0, size=0.12, distance=2
 
     in_camera = normal(count, 3) * spread + torch.tensor([0.0, 0.0, -distance])
     cloud = Primitives(
+        KINDS["gaussian"],
         means=in_camera @ pose[:, :3].T + pose[:, 3],
         quats=normal(count, 4),
         scales=normal(count, 3) * 0.7 + torch.tensor(size).log(),
@@ -54,15 +57,22 @@ def random_primitives(pose, count=60, features=12, seed=0, size=0.12, distance=2
         features=(normal(count, features) * 1.5).half().float(),  # As CUDA fetches them.
     )
     if kind == "surfel":
-        return cloud._replace(scales=cloud.scales[:, :2] + 0.3)
+        return replace(cloud, kind=KINDS[kind], scales=cloud.scales[:, :2] + 0.3)
     if kind == "triangle":
         corners = cloud.means[:, None] + 3 * normal(count, 3, 3) * cloud.scales.exp()[:, :, None]
-        return cloud._replace(means=corners.flatten(1), quats=cloud.quats[:, :0], scales=normal(count, 1) * 0.7 - 0.5)
+        return Primitives(
+            KINDS[kind],
+            corners.flatten(1),
+            cloud.quats[:, :0],
+            normal(count, 1) * 0.7 - 0.5,
+            cloud.opacities,
+            cloud.features,
+        )
     return cloud
 
 
 def with_gradients(primitives, dtype=torch.float32):
-    return Primitives(*(tensor.detach().to(dtype).clone().requires_grad_() for tensor in primitives))
+    return primitives.map(lambda tensor: tensor.detach().to(dtype).clone().requires_grad_())
 
 
 def random_scene(pose=None, kind="gaussian", **options):

@@ -13,7 +13,7 @@ from nht_nerfstudio.console import progress
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.novel_views.extent import SceneExtent, measure_extent
 from nht_nerfstudio.novel_views.nearby import nearby_views
-from nht_nerfstudio.primitives import Primitives
+from nht_nerfstudio.primitives import GAUSSIAN, Primitives
 from nht_nerfstudio.primitives.ellipsoid import FLATNESS, quats_from_z, unit_quats
 from nht_nerfstudio.render.blend import SH_BASE, SH_FEATURES, BlendOptions
 from nht_nerfstudio.render.native import threads_to_kernels
@@ -57,7 +57,7 @@ def bake(scene: Scene, steps: int | None = None) -> Primitives:
         splats = _initial_splats(scene, extent, pictures)
         splats = distil(splats, pictures, steps, max_count=MAX_GROWTH * len(scene))
     is_visible = splats.opacities.sigmoid() > MIN_OPACITY
-    return splats._replace(quats=unit_quats(splats.quats)).rows(is_visible)
+    return splats.changed(quats=unit_quats(splats.quats)).rows(is_visible)
 
 
 def _draw_pictures(scene: Scene, extent: SceneExtent, count: int) -> list[Picture]:
@@ -87,7 +87,7 @@ def _optics_key(viewpoint: Viewpoint) -> tuple[int, int, tuple[float, ...], tupl
 def _initial_splats(scene: Scene, extent: SceneExtent, pictures: list[Picture]) -> Primitives:
     """Makes one splat of each primitive, and a sky if the decoder has learnt one."""
     splats = scene.primitives.kind.as_gaussians(scene.primitives)
-    splats = splats._replace(features=splats.features.new_zeros(len(scene), 3))
+    splats = splats.changed(features=splats.features.new_zeros(len(scene), 3))
     if scene.background is None and learnt_background(scene) is not None:
         splats = splats.joined(_sky(splats, extent))
     picture_stride = 1 + len(pictures) // _COLOURING_PICTURES
@@ -107,6 +107,7 @@ def _sky(splats: Primitives, extent: SceneExtent) -> Primitives:
     angular_spacing = math.sqrt(4 * math.pi / count)
     width = radius * min(0.7 * angular_spacing, 0.2)
     return Primitives(
+        GAUSSIAN,
         means=extent.focus.to(means) + radius * directions,
         # Each quaternion turns the z axis, along which the splat is flat, onto its direction.
         quats=quats_from_z(directions),
@@ -135,7 +136,7 @@ def _coloured(splats: Primitives, pictures: list[Picture], first_sky_splat: int)
     _, nearest = seen_means.query(splats.means[~is_seen].cpu().numpy())
     colours[~is_seen] = colours[is_seen][torch.from_numpy(nearest).to(colours.device)]
     sh0 = (colours - 0.5) / SH_BASE
-    return splats._replace(features=functional.pad(sh0, (0, SH_FEATURES - 3))).rows(is_needed)
+    return splats.changed(features=functional.pad(sh0, (0, SH_FEATURES - 3))).rows(is_needed)
 
 
 def _blended_pixel_sums(splats: Primitives, pictures: list[Picture]) -> tuple[Tensor, Tensor]:
@@ -149,6 +150,6 @@ def _blended_pixel_sums(splats: Primitives, pictures: list[Picture]) -> tuple[Te
         rgba = pixels / 255
         if not picture.has_alpha:
             rgba = torch.cat([rgba, torch.ones_like(rgba[:1])])
-        rasterize(splats._replace(features=features), view, BlendOptions("flat")).harmonics.backward(rgba)
+        rasterize(splats.changed(features=features), view, BlendOptions("flat")).harmonics.backward(rgba)
     assert features.grad is not None
     return features.grad[:, :3], features.grad[:, 3]

@@ -142,8 +142,8 @@ def _step(
     pixel_footprints = ranges.abs() * ray_grid.pixel_angle + ray_grid.pixel_size
     variances = (2 * splats.scales).exp_()
     dilated_variances = variances + (DILATION * pixel_footprints.square() + 1e-30)[:, None]
-    dilated = splats._replace(scales=dilated_variances.log() / 2)
-    leaves = Primitives(*(tensor.detach().requires_grad_() for tensor in dilated))
+    dilated = splats.changed(scales=dilated_variances.log() / 2)
+    leaves = dilated.map(lambda tensor: tensor.detach().requires_grad_())
 
     stats = DensificationStats()
     blended = rasterize(leaves, view, blend_options, stats=stats)

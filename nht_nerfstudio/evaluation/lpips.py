@@ -4,7 +4,10 @@ It needs VGG's weights, and evaluation goes on without it when they cannot be ha
 """
 
 import hashlib
+import pickle
+import struct
 import uuid
+from http.client import HTTPException
 from importlib.resources import files
 from pathlib import Path
 from urllib.request import urlopen
@@ -22,6 +25,18 @@ FEATURES_FILE = "vgg16-features.pth"
 _SHA256_PREFIX = "397923af"
 _TIMEOUT_SECONDS = 10  # A connection is given up after a silence of this length.
 _MIN_SIDE = 16  # VGG halves the image four times before the last layer that LPIPS reads.
+# This is what reading a file raises if it is cut off, is no pickle, or holds something else than VGG's weights.
+_DAMAGED_FILE_ERRORS = (
+    OSError,
+    EOFError,
+    pickle.UnpicklingError,
+    struct.error,
+    RuntimeError,
+    LookupError,
+    ValueError,
+    TypeError,
+    AttributeError,
+)
 
 
 class Lpips:
@@ -53,40 +68,53 @@ def cache_folder() -> Path:
 
 
 def _network_or_warning() -> nn.Module | None:
+    """Goes on without weights that cannot be had. A fault in building the network is a bug, and is raised."""
     whole = cache_folder() / VGG_FILE
     features = cache_folder() / FEATURES_FILE
-    cause = "VGG's weights could not be downloaded"
-    try:
-        file = features if features.exists() else whole
-        if not file.exists():
+    file = features if features.exists() else whole
+    if not file.exists():
+        try:
             _download(file)
-        cause = f"{file} could not be loaded and should be removed"
-        return _network(torch.load(file, map_location="cpu", weights_only=True))
-    except Exception as error:  # A damaged pickle can raise nearly any type.
-        reason = error if isinstance(error, OSError) else type(error).__name__
-        warn(
-            f"LPIPS is left out: {cause} ({reason}). "
-            f"To get it, save {VGG_URL} in {cache_folder()}, a folder that TORCH_HOME moves."
-        )
+        except (OSError, HTTPException) as error:
+            _warn_of_absence("VGG's weights could not be downloaded", error)
+            return None
+    network = _empty_network()
+    try:
+        _load_convolutions(network.get_submodule("net"), file)
+    except _DAMAGED_FILE_ERRORS as error:
+        _warn_of_absence(f"{file} could not be loaded and should be removed", error)
         return None
+    return network
 
 
-def _network(vgg: dict[str, Tensor]) -> nn.Module:
-    """Builds torchmetrics' network with the given VGG weights.
+def _warn_of_absence(cause: str, error: Exception) -> None:
+    reason = error if isinstance(error, OSError) else type(error).__name__
+    warn(
+        f"LPIPS is left out: {cause} ({reason}). "
+        f"To get it, save {VGG_URL} in {cache_folder()}, a folder that TORCH_HOME moves."
+    )
 
-    Its public class would unpickle them without restriction and fill VGG's unused 500 MB classifier with draws from
+
+def _empty_network() -> nn.Module:
+    """Builds torchmetrics' network with its linear layers, and with no weights yet in VGG's convolutions.
+
+    Its public class would unpickle those without restriction and fill VGG's unused 500 MB classifier with draws from
     the global generator. On the meta device, nothing is allocated or drawn.
     """
     from torchmetrics.functional.image.lpips import _LPIPS
 
     with torch.device("meta"):
         network = _LPIPS(net="vgg", pretrained=False, pnet_rand=True)
-    # torchmetrics' "slice2.5.weight" is torchvision's "features.5.weight".
-    convolutions = {key: vgg[f"features.{key.partition('.')[2]}"].float() for key in network.net.state_dict()}
-    network.net.load_state_dict(convolutions, assign=True)
     with (files("torchmetrics") / "functional" / "image" / "lpips_models" / "vgg.pth").open("rb") as file:
         network.load_state_dict(torch.load(file, map_location="cpu", weights_only=True), strict=False, assign=True)
     return network
+
+
+def _load_convolutions(slices: nn.Module, file: Path) -> None:
+    vgg = torch.load(file, map_location="cpu", weights_only=True)
+    # torchmetrics' "slice2.5.weight" is torchvision's "features.5.weight".
+    convolutions = {key: vgg[f"features.{key.partition('.')[2]}"].float() for key in slices.state_dict()}
+    slices.load_state_dict(convolutions, assign=True)
 
 
 def _download(file: Path) -> None:

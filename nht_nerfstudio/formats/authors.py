@@ -20,7 +20,7 @@ from nht_nerfstudio.formats.authors_decoder import convert_decoder
 from nht_nerfstudio.formats.checksums import check_zip_members
 from nht_nerfstudio.formats.loading import load_tensors
 from nht_nerfstudio.formats.records import RecordError, entry, primitives_from_record
-from nht_nerfstudio.primitives import GAUSSIAN, Primitives
+from nht_nerfstudio.primitives import GAUSSIAN, TENSOR_NAMES, Primitives
 from nht_nerfstudio.scene.scene import Scene, median_sphere
 from nht_nerfstudio.scene.viewpoints import ring
 
@@ -67,7 +67,7 @@ def _scene_from(primitives: Primitives, state_dict: object, config: object, devi
     if not isinstance(config, Mapping):
         raise RecordError("its decoder's settings are not a dict")
     appearance, weights = convert_decoder(state_dict, config, primitives.features.shape[1])
-    scene = Scene(Primitives(*(tensor.to(device) for tensor in primitives)), weights.to(device), appearance)
+    scene = Scene(primitives.to(device), weights.to(device), appearance)
     # By default their trainer centres the scene, turns z up and puts the cameras about 1 from the middle.
     centre, radius = median_sphere(primitives.means)
     is_normalised = float(centre.norm()) < 1 and 0.1 < radius < 3
@@ -78,9 +78,9 @@ def _scene_from(primitives: Primitives, state_dict: object, config: object, devi
 
 def _primitives_from(splats: Mapping[str, Any], num_features: int = -1) -> Primitives:
     """Converts their dict of splats to float32, and checks its shapes. By default any number of features will do."""
-    in_float32 = {name: entry(splats, name, Tensor).detach().float() for name in Primitives._fields}
+    in_float32 = {name: entry(splats, name, Tensor).detach().float() for name in TENSOR_NAMES}
     primitives = primitives_from_record(in_float32, GAUSSIAN, num_features)
-    return Primitives(*(tensor.contiguous() for tensor in primitives))
+    return primitives.map(lambda tensor: tensor.contiguous())
 
 
 @contextmanager

@@ -20,15 +20,15 @@ from nht_nerfstudio.formats.records import (
     record_from_settings,
     scene_from_record,
     settings,
-    version_for,
 )
 from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.training.recipe import Recipe
 from nht_nerfstudio.training.schedule import Schedule
 from nht_nerfstudio.training.units import Units
 
-VERSION = 2
-POSE_SETTINGS: dict[str, type] = {"mode": str, "trans_l2_penalty": float, "rot_l2_penalty": float}
+VERSION = 3
+POSE_SETTINGS = {"mode": "refine_poses", "trans_l2_penalty": "pose_shift_weight", "rot_l2_penalty": "pose_turn_weight"}
+"""The settings of nerfstudio's camera optimiser, and their names in the recipe."""
 DATA_SETTINGS: dict[str, tuple[type, ...]] = {
     "camera_res_scale_factor": (int, float),
     "feature_folder": (str,),
@@ -49,10 +49,8 @@ class Checkpoint(NamedTuple):
     seed: int
     state: dict[str, Tensor]
     """The state of the optimisers and the densification strategy, from `Fit.state`."""
-    camera_optimizer: dict[str, Any]
-    """The values of POSE_SETTINGS in the config of nerfstudio's camera optimiser."""
     data: dict[str, Any]
-    """The values of DATA_SETTINGS, as far as the run's datamanager and dataparser have any."""
+    """Those of DATA_SETTINGS that have a value."""
 
 
 def write_checkpoint(folder: Path, checkpoint: Checkpoint, only_latest: bool) -> Path:
@@ -62,12 +60,10 @@ def write_checkpoint(folder: Path, checkpoint: Checkpoint, only_latest: bool) ->
         "steps": checkpoint.schedule.steps,
         "seed": checkpoint.seed,
         **checkpoint.units._asdict(),
-        "camera_optimizer": checkpoint.camera_optimizer,
         "data": checkpoint.data,
         "state": checkpoint.state,
     }
-    scene = checkpoint.scene
-    contents = {"version": version_for(scene), "scene": record_from_scene(scene), "training": training}
+    contents = {"version": VERSION, "scene": record_from_scene(checkpoint.scene), "training": training}
     path = folder / _file_name(checkpoint.step)
     # nerfstudio takes every file in the folder for a checkpoint, so the unfinished one lies outside.
     for stale in folder.parent.glob(".step-*.ckpt.partial"):
@@ -111,20 +107,28 @@ def read_checkpoint(path: Path, device: torch.device) -> Checkpoint:
 
 def parse_checkpoint(contents: object, step: int, device: torch.device) -> Checkpoint:
     """Checks and converts `contents`, which is what a checkpoint file holds under "pipeline"."""
-    refuse_newer("it", entry(contents, "version", int), VERSION)
+    version = entry(contents, "version", int)
+    refuse_newer("it", version, VERSION)
     scene = scene_from_record(entry(contents, "scene", dict), device)
     training = entry(contents, "training", dict)
+    if version < 3:
+        training = _with_poses_in_recipe(training)
     schedule = Schedule(settings(training, "recipe", Recipe), entry(training, "steps", int))
     units = Units(*(entry(training, name, float) for name in Units._fields))
     stored_state = entry(training, "state", dict)
     state = {name: entry(stored_state, name, Tensor) for name in stored_state}
-    stored_poses = entry(training, "camera_optimizer", dict)
-    camera_optimizer: dict[str, Any] = {name: entry(stored_poses, name, kind) for name, kind in POSE_SETTINGS.items()}
     data = entry(training, "data", dict)
     if not all(type(value) in DATA_SETTINGS.get(name, ()) for name, value in data.items()):
         raise RecordError("its 'data' has a setting that is unknown or of the wrong type")
     seed = entry(training, "seed", int)
-    return Checkpoint(step, scene, schedule, units, seed, state, camera_optimizer, data)
+    return Checkpoint(step, scene, schedule, units, seed, state, data)
+
+
+def _with_poses_in_recipe(training: dict[str, Any]) -> dict[str, Any]:
+    """Versions 1 and 2 keep the settings of pose refinement beside the recipe."""
+    stored = entry(training, "camera_optimizer", dict)
+    moved = {name: entry(stored, key, object) for key, name in POSE_SETTINGS.items()}
+    return training | {"recipe": entry(training, "recipe", dict) | moved}
 
 
 def _file_name(step: int) -> str:

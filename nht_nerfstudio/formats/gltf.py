@@ -32,7 +32,7 @@ _NEAR_SHARE = 0.01
 
 def write_gltf(file: BinaryIO, splats: Primitives, viewpoint: Viewpoint) -> None:
     """Writes Gaussians whose features are spherical harmonics up to degree 3, and a camera that shows them. y is up."""
-    splats = Primitives(*(tensor.cpu() for tensor in splats))
+    splats = splats.to("cpu")
     attributes = _attributes(splats)
     text = json.dumps(_document(attributes, viewpoint), separators=(",", ":")).encode()
     text += b" " * (-len(text) % _ALIGNMENT)

@@ -26,7 +26,7 @@ def pack(primitives: Primitives) -> tuple[dict[str, Tensor], dict[str, dict]]:
     """
     streams = {}
     grids = {}
-    for name, tensor in primitives._asdict().items():
+    for name, tensor in primitives.by_name().items():
         values = tensor.unsqueeze(-1).flatten(1).double().cpu()
         centres = values.median(0).values if len(values) > 0 else values.new_zeros(values.shape[1])
         offsets = values - centres

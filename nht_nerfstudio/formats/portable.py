@@ -21,7 +21,7 @@ from nht_nerfstudio.formats.records import (
     settings,
     version_for,
 )
-from nht_nerfstudio.primitives import Primitives
+from nht_nerfstudio.primitives import TENSOR_NAMES
 from nht_nerfstudio.primitives.ellipsoid import unit_quats
 from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.scene.scene import Scene, drawable
@@ -39,13 +39,13 @@ _FREE_BYTES = 1 << 26
 def write_nht(path: Path, scene: Scene, compress: bool = False) -> None:
     """Writes a scene. Primitives that are not finite, and so are never drawn, are left out."""
     scene = drawable(scene)
-    primitives = scene.primitives._replace(
+    primitives = scene.primitives.changed(
         quats=unit_quats(scene.primitives.quats),
         scales=scene.primitives.scales.clamp(-_MAX_LOG, _MAX_LOG),
         opacities=scene.primitives.opacities.clamp(-_MAX_LOG, _MAX_LOG),
     )
     record = record_from_scene(scene)
-    tensors = {name: record.pop(name) for name in (*Primitives._fields, "decoder")}
+    tensors = {name: record.pop(name) for name in (*TENSOR_NAMES, "decoder")}
     if "head" in record:
         tensors |= {f"head.{name}": record["head"].pop(name) for name in _HEAD_TENSORS}
     if compress:
@@ -53,7 +53,7 @@ def write_nht(path: Path, scene: Scene, compress: bool = False) -> None:
         tensors |= streams
         record["grids"] = grids
     else:
-        tensors |= {name: tensor.half() for name, tensor in primitives._asdict().items() if name != "means"}
+        tensors |= {name: tensor.half() for name, tensor in primitives.by_name().items() if name != "means"}
 
     header = json.dumps({"version": version_for(scene), "count": len(scene), **record}, separators=(",", ":"))
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}

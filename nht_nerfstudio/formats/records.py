@@ -90,7 +90,7 @@ def record_from_scene(scene: Scene) -> dict[str, Any]:
         "background": list(map(float, background)),
         "to_capture": scene.to_capture[:3].flatten().tolist(),
         "cameras": list(map(_record_from_viewpoint, scene.viewpoints)),
-        **scene.primitives._asdict(),
+        **scene.primitives.by_name(),
         "decoder": scene.decoder,
     }
     if scene.head is not None:
@@ -106,7 +106,7 @@ def scene_from_record(record: object, device: torch.device) -> Scene:
     primitives = primitives_from_record(record, appearance.kind, appearance.num_features)
     weight_count = appearance.network.weight_count if appearance.textured else 0
     return Scene(
-        primitives=Primitives(*(tensor.to(device) for tensor in primitives)),
+        primitives=primitives.to(device),
         decoder=floats(record, "decoder", weight_count).to(device),
         appearance=appearance,
         background=_background(record),
@@ -121,6 +121,7 @@ def primitives_from_record(record: object, kind: Kind, num_features: int) -> Pri
     """Checks that the five tensors hold equally many primitives of the kind. `num_features` may be -1 for any."""
     count = len(floats(record, "opacities", -1))
     return Primitives(
+        kind,
         means=floats(record, "means", count, kind.widths.means),
         quats=floats(record, "quats", count, kind.widths.quats),
         scales=floats(record, "scales", count, kind.widths.scales),

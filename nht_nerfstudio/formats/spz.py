@@ -40,7 +40,7 @@ _MIN_STEPS_PER_RADIUS = 2
 
 def write_spz(file: BinaryIO, splats: Primitives) -> None:
     """Writes Gaussians whose features are spherical harmonics up to degree 3. The axes are right, up and back."""
-    splats = Primitives(*(tensor.cpu() for tensor in splats))
+    splats = splats.to("cpu")
     fractional_bits = _fractional_bits(splats.means)
     parts = [
         _HEADER.pack(_MAGIC, _VERSION, len(splats.means), _SH_DEGREE, fractional_bits, _FLAGS),

@@ -40,7 +40,7 @@ def initial_primitives(points: Points, recipe: Recipe, unit: float, generator: t
         geometry = recipe.kind.flat_geometry(centres, sizes, _tangent_frames(centres))
     else:
         geometry = recipe.kind.round_geometry(centres, sizes, quats, generator)
-    return Primitives(*geometry, opacities, features)
+    return Primitives(recipe.kind, *geometry, opacities, features)
 
 
 def _tangent_frames(points: Tensor) -> Tensor:

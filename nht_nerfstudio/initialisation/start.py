@@ -12,7 +12,6 @@ from nht_nerfstudio.initialisation.decoder import fit_to_colours
 from nht_nerfstudio.initialisation.primitives import distinct_points, initial_primitives
 from nht_nerfstudio.initialisation.seed_points import FEW_POINTS, choose_seed_points
 from nht_nerfstudio.initialisation.thumbnail import Points
-from nht_nerfstudio.primitives import Primitives
 from nht_nerfstudio.render.cameras import Cameras, optics_of, pose_of
 from nht_nerfstudio.scene.decoder import initial_weights
 from nht_nerfstudio.scene.scene import Scene
@@ -58,7 +57,7 @@ def first_scene(photos: TrainingSet, recipe: Recipe, seed: int) -> tuple[Scene, 
         decoder = fit_to_colours(decoder, appearance, primitives.features, points.colours, generator)
     start_cameras = [photos.cameras[index] for index in spread_out(photos.cameras.camera_to_worlds, units.unit)]
     scene = Scene(
-        Primitives(*(tensor.to(photos.device) for tensor in primitives)),
+        primitives.to(photos.device),
         decoder.to(photos.device),
         appearance,
         photos.background,

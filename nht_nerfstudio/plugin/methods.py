@@ -1,4 +1,4 @@
-"""The methods that ns-train offers.
+"""The methods that ns-train offers. run/presets.py has their recipes.
 
 Every ns-* command imports this module, so whatever it imports must load quickly and must not fail.
 """
@@ -7,9 +7,6 @@ from nerfstudio.configs.base_config import MachineConfig
 from nerfstudio.plugins.types import MethodSpecification
 
 from nht_nerfstudio.plugin.config import NHTTrainerConfig
-from nht_nerfstudio.plugin.model import NHTModelConfig
-from nht_nerfstudio.plugin.pipeline import NHTPipelineConfig
-from nht_nerfstudio.plugin.presets import preset_for
 from nht_nerfstudio.plugin.workarounds.stock_checkpoints import allow_numpy_scalars
 from nht_nerfstudio.render.devices import likely_device
 
@@ -17,15 +14,7 @@ allow_numpy_scalars()
 
 
 def _method(name: str, description: str) -> MethodSpecification:
-    """Offers the preset for the likely device as the flags' defaults. resolve.py has the last word on both."""
-    device_type = likely_device().type
-    preset = preset_for(name, device_type)
-    config = NHTTrainerConfig(
-        method_name=name,
-        max_num_iterations=preset.steps,
-        machine=MachineConfig(device_type=device_type),
-        pipeline=NHTPipelineConfig(model=NHTModelConfig(**preset.settings)),
-    )
+    config = NHTTrainerConfig(method_name=name, preset=name, machine=MachineConfig(device_type=likely_device().type))
     return MethodSpecification(config, description)
 
 

@@ -1,21 +1,19 @@
 """The model: a scene behind the interface that nerfstudio draws and scores through."""
 
-from dataclasses import dataclass, field, fields
-from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import torch
-from nerfstudio.cameras.camera_optimizers import CameraOptimizer, CameraOptimizerConfig
 from nerfstudio.cameras.cameras import Cameras
 from nerfstudio.cameras.rays import RayBundle
 from nerfstudio.data.scene_box import OrientedBox
 from nerfstudio.model_components import renderers
-from nerfstudio.models.base_model import Model, ModelConfig
+from nerfstudio.models.base_model import Model
 from nerfstudio.utils.colormaps import apply_colormap, apply_depth_colormap
 from torch import Tensor
-from tyro.conf import Suppress
 
 from nht_nerfstudio.evaluation.lpips import Lpips
+from nht_nerfstudio.plugin.model_settings import ModelSettings
 from nht_nerfstudio.plugin.query_controls import QueryFolder
 from nht_nerfstudio.plugin.viewer_controls import DisplayFolder
 from nht_nerfstudio.plugin.workarounds.cameras import pixel_angle
@@ -26,52 +24,13 @@ from nht_nerfstudio.render.cameras import view_from_camera
 from nht_nerfstudio.scene.rays import draw_rays
 from nht_nerfstudio.scene.scene import Scene, draw, subset
 from nht_nerfstudio.training.photometric import colour_matched, compare
-from nht_nerfstudio.training.recipe import Recipe
 
 
 @dataclass
-class NHTModelConfig(ModelConfig, Recipe):
+class NHTModelConfig(ModelSettings):
     """The scene's make-up and its training. Times are fractions of --max-num-iterations."""
 
     _target: type = field(default_factory=lambda: NHTModel)
-    max_primitives: int | None = Recipe.max_primitives  # type: ignore[assignment]
-    """The most primitives that the scene grows to. None lets the capture decide."""
-    camera_optimizer: CameraOptimizerConfig = field(default_factory=CameraOptimizerConfig)
-    """The camera optimiser refines the training photos' poses, unless its mode is off."""
-    lpips: bool = True
-    """Include LPIPS in the scores. Its first use downloads VGG's weights, 528 MB."""
-    text_weights: Path | None = None
-    """A file with the weights of the text encoder for semantic queries. By default, they come from the hub."""
-
-    # These options are for nerfstudio's ray-marching models, so they are hidden.
-    enable_collider: Suppress[bool] = False
-    collider_params: Suppress[dict[str, float] | None] = None
-    loss_coefficients: Suppress[dict[str, float]] = field(default_factory=dict)
-    eval_num_rays_per_chunk: Suppress[int] = 4096
-    prompt: Suppress[str | None] = None
-
-    # The presets set these. They are not offered as flags, so that they can change with the method.
-    mend_seed_points: Suppress[bool] = Recipe.mend_seed_points
-    cull_by_centre: Suppress[bool] = Recipe.cull_by_centre
-    clear_fog: Suppress[bool] = Recipe.clear_fog
-    draw_background: Suppress[bool] = Recipe.draw_background
-    rmse_weight: Suppress[float] = Recipe.rmse_weight
-    alpha_weight: Suppress[float] = Recipe.alpha_weight
-    rate_schedule: Suppress[Literal["paper", "late"]] = Recipe.rate_schedule
-    means_lr_radius: Suppress[float] = Recipe.means_lr_radius
-    variation_gain: Suppress[float] = Recipe.variation_gain
-    decoder_muon: Suppress[bool] = Recipe.decoder_muon
-    adam_betas: Suppress[tuple[float, float]] = Recipe.adam_betas
-    start_flat: Suppress[bool] = Recipe.start_flat
-    seed_colors: Suppress[bool] = Recipe.seed_colors
-    semantic_pixels: Suppress[int] = Recipe.semantic_pixels
-    sparse_updates: Suppress[bool] = Recipe.sparse_updates
-    full_at: Suppress[float] = Recipe.full_at
-    cut_triangles_from: Suppress[float] = Recipe.cut_triangles_from
-    clone_shift: Suppress[float] = Recipe.clone_shift
-
-    def recipe(self) -> Recipe:
-        return Recipe(**{entry.name: getattr(self, entry.name) for entry in fields(Recipe)})
 
 
 class _ImagePair(NamedTuple):
@@ -94,23 +53,25 @@ class NHTModel(Model):
     config: NHTModelConfig
 
     def populate_modules(self) -> None:
+        self._recipe = self.config.recipe()
         self.scene: Scene | None = None
         self._lpips = Lpips()
         self.opening_view = OpeningView(self._loaded_scene)
         # The viewer shows the names of these two attributes as the titles of their folders.
-        self.NHT = DisplayFolder(self.config.latents)
+        self.NHT = DisplayFolder(self._recipe.latents)
         self.Semantics: QueryFolder | None = None
-        if self.config.semantic_head:
+        if self._recipe.semantic_head:
             self.Semantics = QueryFolder(self._loaded_scene, self.config.text_weights)
         self.splat_export_button = SplatExportButton()
         # The viewer spends time on any camera optimiser that it finds, even on one that is off.
-        if self.config.camera_optimizer.mode != "off":
+        if self._recipe.refine_poses != "off":
             self.camera_optimizer = self.config.camera_optimizer.setup(num_cameras=self.num_train_data, device="cpu")
 
-    @property
-    def pose_optimizer(self) -> CameraOptimizer | None:
-        """The camera optimiser, or None if it is off."""
-        return getattr(self, "camera_optimizer", None)
+    def show_refined_poses(self, learnt: Tensor | None) -> None:
+        """Shares a run's pose corrections [C, 6] with nerfstudio's camera optimiser, where its tools look for them."""
+        optimizer = getattr(self, "camera_optimizer", None)
+        if optimizer is not None and learnt is not None and optimizer.pose_adjustment.shape == learnt.shape:
+            optimizer.pose_adjustment.data = learnt
 
     def get_param_groups(self) -> dict[str, list[torch.nn.Parameter]]:
         """Returns no groups. Densification replaces the parameters, so the run keeps its own optimisers."""
@@ -150,7 +111,7 @@ class NHTModel(Model):
     def get_loss_dict(self, outputs: dict[str, Tensor], batch: dict[str, Any], metrics_dict: Any = None) -> dict:
         """Returns the loss that is logged for a held-out photo. training/loss.py has the loss that trains."""
         pair = self._image_pair(outputs, batch)
-        return {"image": compare(pair.render, pair.photo, pair.mask, self.config.ssim_weight).loss}
+        return {"image": compare(pair.render, pair.photo, pair.mask, self._recipe.ssim_weight).loss}
 
     def get_image_metrics_and_images(
         self, outputs: dict[str, Tensor], batch: dict[str, Any]
@@ -185,7 +146,7 @@ class NHTModel(Model):
         render, photo, mask = pair
         comparison = compare(render, photo, mask)
         scores = {"psnr": float(comparison.psnr), "ssim": float(comparison.ssim)}
-        if self.config.correct_exposure:
+        if self._recipe.correct_exposure:
             scores["cc_psnr"] = float(compare(colour_matched(render, photo, mask), photo, mask).psnr)
         if self.config.lpips:
             if mask is not None:

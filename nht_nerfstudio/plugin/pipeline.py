@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from nerfstudio.pipelines.base_pipeline import VanillaPipeline, VanillaPipelineConfig
-from torch import Tensor
 
 from nht_nerfstudio.console import say, warn
 from nht_nerfstudio.errors import exit_on_input_error
@@ -16,6 +15,7 @@ from nht_nerfstudio.plugin.workarounds.devices import device_for_tool
 from nht_nerfstudio.plugin.workarounds.ffmpeg import offer_ffmpeg
 from nht_nerfstudio.plugin.workarounds.viewer import choose_decoder_engine
 from nht_nerfstudio.render.cameras import view_from_camera
+from nht_nerfstudio.run.resuming import is_placed_by
 from nht_nerfstudio.semantics.scores import feature_scores
 
 
@@ -50,25 +50,20 @@ class NHTPipeline(VanillaPipeline):
         checkpoint = parse_checkpoint(loaded_state, step, self.device)
         self.model.scene = checkpoint.scene
         self.datamanager.show_photos_as(checkpoint.scene)
-        if not self.datamanager.is_placed_as(checkpoint.scene):
+        if not is_placed_by(checkpoint.scene, self.datamanager.to_capture):
             self.datamanager.place_as(checkpoint.scene)
             warn(
                 "The capture has changed since this run. If photos were deleted or added, others may now be held out. "
                 "If the poses were found anew, the cameras and the scene no longer line up."
             )
-        self._load_pose_adjustment(checkpoint.state.get("poses"))
+        self.model.show_refined_poses(checkpoint.state.get("poses"))
         choose_decoder_engine(checkpoint.scene)
 
     def get_average_eval_image_metrics(self, *args: Any, **kwargs: Any) -> dict[str, float]:
-        if not self.datamanager.held_out:
+        if not self.datamanager.capture.held_out:
             say("This run held no photo out, so these scores are of photos that it trained on.")
         with exit_on_input_error():
             return super().get_average_eval_image_metrics(*args, **kwargs) | self._feature_scores()
-
-    def _load_pose_adjustment(self, learnt: Tensor | None) -> None:
-        optimizer = self.model.pose_optimizer
-        if optimizer is not None and learnt is not None and optimizer.pose_adjustment.shape == learnt.shape:
-            optimizer.pose_adjustment.data.copy_(learnt)
 
     def _feature_scores(self) -> dict[str, float]:
         """Returns the semantic head's mean scores over the held-out photos that have a feature map.
@@ -79,14 +74,14 @@ class NHTPipeline(VanillaPipeline):
         if scene is None or scene.head is None:
             return {}
         dataset = self.datamanager.eval_dataset
-        feature_maps = self.datamanager.load_feature_maps()
+        feature_maps = self.datamanager.capture.feature_maps
         per_photo = []
         for index, path in enumerate(dataset.image_filenames):
             target = feature_maps.get(path)
             if target is None:
                 continue
             view = view_from_camera(dataset.cameras[index], self.device)
-            if scores := feature_scores(scene, view, target, feature_maps.basis, dataset.get_mask(index)):
+            if scores := feature_scores(scene, view, target, feature_maps.basis, dataset.files.mask(index)):
                 per_photo.append(scores)
         if not per_photo:
             return {}

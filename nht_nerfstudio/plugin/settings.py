@@ -7,6 +7,7 @@ from nerfstudio.configs.base_config import LocalWriterConfig, LoggingConfig, Vie
 from tyro.conf import Suppress
 
 from nht_nerfstudio.formats.run import VERSION
+from nht_nerfstudio.plugin.auto import AUTO, Auto
 from nht_nerfstudio.plugin.pipeline import NHTPipelineConfig
 from nht_nerfstudio.plugin.progress import ProgressWriter
 from nht_nerfstudio.plugin.workarounds.config_hooks import HookedTrainerConfig
@@ -23,7 +24,7 @@ def _default_viewer() -> ViewerConfig:
 
 @dataclass
 class RunSettings(HookedTrainerConfig):
-    """The fields of config.yml. resolve.py fills in those that the user leaves open."""
+    """The fields of config.yml. The trainer fills in those that the user leaves open."""
 
     pipeline: NHTPipelineConfig = field(default_factory=NHTPipelineConfig)
     logging: LoggingConfig = field(default_factory=_default_logging)
@@ -35,8 +36,9 @@ class RunSettings(HookedTrainerConfig):
     effort: float = 1.0
     """How long you will wait, as a multiple of the usual time: 0.1 for a preview, 10 for a long run. Steps, primitives
     and resolution follow, unless their own flags set them."""
-    max_num_iterations: int | None = 30_000
-    """The length of the run in steps, including those before a resume. None lets the capture decide."""
+    max_num_iterations: int | Auto | None = AUTO
+    """The length of the run in steps, including those before a resume. With auto it is the method's or the resumed
+    run's, and None lets the capture decide."""
     seconds_per_save: float = 45.0
     """Save a checkpoint after this many seconds of training. A GPU trains at least 20 times as long as a save takes."""
     steps_per_save: int = 0
@@ -45,6 +47,8 @@ class RunSettings(HookedTrainerConfig):
     """Log the loss of one held-out photo at every multiple of this step. 0 turns this off."""
     steps_per_eval_all_images: int = 5000
     """Log the scores of all held-out photos at every multiple of this step. 0 turns this off."""
+    preset: Suppress[str | None] = None
+    """The method whose preset the run follows, whatever --method-name calls it. None stands for the method's name."""
     version: Suppress[int] = VERSION
 
     # These options of the stock trainer mean nothing here, so they are hidden.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -12,9 +11,7 @@ from torch.nn import functional
 
 from nht_nerfstudio.primitives.hits import MAX_LOG_SCALE, MIN_QUAT_NORM
 from nht_nerfstudio.primitives.kind import Geometry, Kind, Split, SplitOptions
-
-if TYPE_CHECKING:
-    from nht_nerfstudio.primitives.parameters import Primitives
+from nht_nerfstudio.primitives.parameters import Primitives
 
 # A flat primitive that becomes a 3D Gaussian gets this thickness, relative to its width.
 FLATNESS = 0.01
@@ -49,7 +46,7 @@ class Ellipsoid(Kind):
         return Geometry(centres, quats, log_sizes[:, : self.widths.scales])
 
     def shrunk(self, primitives: Primitives, factor: float) -> Primitives:
-        return primitives._replace(scales=primitives.scales + math.log(factor))
+        return primitives.changed(scales=primitives.scales + math.log(factor))
 
     def reoriented(self, primitives: Primitives, rotation: Tensor, scale: float) -> Primitives:
         from scipy.spatial.transform import Rotation
@@ -58,7 +55,7 @@ class Ellipsoid(Kind):
         axis = primitives.quats.new_tensor([[x, y, z]])
         real, imaginary = unit_quats(primitives.quats).split([1, 3], dim=1)
         product = [w * real - imaginary @ axis.T, w * imaginary + real * axis + cross(axis, imaginary)]
-        return primitives._replace(quats=torch.cat(product, dim=1), scales=primitives.scales + math.log(scale))
+        return primitives.changed(quats=torch.cat(product, dim=1), scales=primitives.scales + math.log(scale))
 
     def split(
         self, parents: Primitives, screen_sizes: Tensor, room: int, options: SplitOptions, generator: torch.Generator
@@ -94,7 +91,7 @@ class Ellipsoid(Kind):
             barycentrics = (1 + in_parent @ simplex.T / axes) / self.vertices
             features = (barycentrics @ features.unflatten(1, (self.vertices, -1))).flatten(1)
         scales = parents.scales + stretch.log()
-        return parents._replace(means=means, scales=scales, opacities=opacities.logit(), features=features)
+        return parents.changed(means=means, scales=scales, opacities=opacities.logit(), features=features)
 
 
 def unit_quats(quats: Tensor) -> Tensor:

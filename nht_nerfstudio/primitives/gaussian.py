@@ -5,8 +5,6 @@ NHT (https://arxiv.org/abs/2604.01204), equation 1 and section 4.1, after 3DGUT 
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 from torch.linalg import vecdot
@@ -15,9 +13,7 @@ from torch.nn import functional
 from nht_nerfstudio.primitives.ellipsoid import Ellipsoid
 from nht_nerfstudio.primitives.hits import MAX_LOG_SCALE, Footprints, Hits, rotation_matrices
 from nht_nerfstudio.primitives.kind import Widths
-
-if TYPE_CHECKING:
-    from nht_nerfstudio.primitives.parameters import Primitives
+from nht_nerfstudio.primitives.parameters import Primitives
 
 # This is the regular tetrahedron round the unit sphere of the whitened frame.
 TETRAHEDRON = ((6**0.5, -(2**0.5), -1), (-(6**0.5), -(2**0.5), -1), (0, 8**0.5, -1), (0, 0, 3))
@@ -43,7 +39,7 @@ class Gaussian(Ellipsoid):
             return (variances.prod(1) * (direction.square() / variances).sum(1)).sqrt()
 
         opacities = primitives.opacities.sigmoid() * picture_area(before) / picture_area(after)
-        filtered = primitives._replace(scales=after.log() / 2, opacities=opacities.logit())
+        filtered = primitives.changed(scales=after.log() / 2, opacities=opacities.logit())
         if not textured:
             return filtered, None
 
@@ -54,7 +50,7 @@ class Gaussian(Ellipsoid):
         ray = functional.normalize(direction / before.sqrt())[..., None]
         across = slopes - ray * (ray.mT @ slopes)
         phase_variances = (across.square() * (1 - before / after)[..., None]).sum(1)
-        return filtered._replace(features=features.flatten(1)), phase_variances
+        return filtered.changed(features=features.flatten(1)), phase_variances
 
     def reference_hits(self, primitives: Primitives, starts: Tensor, rays: Tensor, footprints: Tensor) -> Hits:
         axes = rotation_matrices(primitives.quats)
@@ -69,6 +65,9 @@ class Gaussian(Ellipsoid):
         # The normal is the shortest axis, and the last of them if several are equal.
         normals = axes[torch.arange(len(axes)), :, 2 - log_scales.flip(1).argmin(1)]
         return Hits(windows, distances, barycentric(points), normals, torch.zeros_like(windows, dtype=torch.bool))
+
+
+GAUSSIAN = Gaussian()
 
 
 def barycentric(points: Tensor) -> Tensor:

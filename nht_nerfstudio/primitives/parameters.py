@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from nht_nerfstudio.primitives.kind import Kind
-from nht_nerfstudio.primitives.table import GAUSSIAN, KINDS
 
-_KIND_FROM_SCALES = {kind.widths.scales: kind for kind in KINDS.values()}
-assert len(_KIND_FROM_SCALES) == len(KINDS), "The number of scales tells the kinds apart, so each needs its own."
+TENSOR_NAMES = ("means", "quats", "scales", "opacities", "features")
 
 
-class Primitives(NamedTuple):
-    """Textured primitives of one kind, before activation, in gsplat's layout.
+@dataclass(frozen=True, eq=False)
+class Primitives:
+    """Textured primitives of one kind, before activation, in gsplat's layout. Iterating yields the five tensors.
 
     The shapes below are those of Gaussians. Each kind's class says what its means, quats and scales hold.
     """
 
+    kind: Kind
     means: Tensor
     """[N, 3] positions."""
     quats: Tensor
@@ -31,22 +32,38 @@ class Primitives(NamedTuple):
     features: Tensor
     """[N, F], vertex-major: an equal share for each vertex of the kind's simplex."""
 
-    @property
-    def kind(self) -> Kind:
-        return _KIND_FROM_SCALES.get(self.scales.shape[-1], GAUSSIAN)
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter((self.means, self.quats, self.scales, self.opacities, self.features))
 
     @property
     def centres(self) -> Tensor:
         """[N, 3] the point by which each primitive is sorted and selected."""
         return self.kind.centres(self)
 
-    def rows(self, selection: Tensor) -> Primitives:
-        """Copies the primitives that a mask or a list of indices selects."""
-        return Primitives(*(tensor[selection] for tensor in self))
+    def by_name(self) -> dict[str, Tensor]:
+        return dict(zip(TENSOR_NAMES, self, strict=True))
+
+    def changed(self, **tensors: Tensor) -> Primitives:
+        """Returns primitives of the same kind that have these tensors in place of their own."""
+        return replace(self, kind=self.kind, **tensors)
+
+    def map(self, function: Callable[..., Tensor], *others: Primitives) -> Primitives:
+        """Applies the function to each tensor. The matching tensors of the others are its further arguments."""
+        return Primitives(self.kind, *map(function, self, *others))
+
+    def to(self, device: torch.device | str) -> Primitives:
+        return self.map(lambda tensor: tensor.to(device))
+
+    def detach(self) -> Primitives:
+        return self.map(Tensor.detach)
+
+    def rows(self, selection: Tensor | slice) -> Primitives:
+        """Returns the primitives that a mask, a list of indices or a slice selects."""
+        return self.map(lambda tensor: tensor[selection])
 
     def joined(self, *others: Primitives) -> Primitives:
         """Returns these primitives followed by the others."""
-        return Primitives(*(torch.cat(tensors) for tensors in zip(self, *others, strict=True)))
+        return self.map(lambda *tensors: torch.cat(tensors), *others)
 
     def finite_rows(self) -> Tensor:
         """[N] whether all of a primitive's parameters are finite."""

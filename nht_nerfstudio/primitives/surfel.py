@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
 from nht_nerfstudio.primitives.ellipsoid import Ellipsoid, with_thickness
+from nht_nerfstudio.primitives.gaussian import GAUSSIAN
 from nht_nerfstudio.primitives.hits import (
     MAX_LOG_SCALE,
     Footprints,
@@ -19,9 +20,7 @@ from nht_nerfstudio.primitives.hits import (
     rotation_matrices,
 )
 from nht_nerfstudio.primitives.kind import Widths
-
-if TYPE_CHECKING:
-    from nht_nerfstudio.primitives.parameters import Primitives
+from nht_nerfstudio.primitives.parameters import Primitives
 
 MIN_FOOTPRINT = 1e-9
 
@@ -33,7 +32,7 @@ class Surfel(Ellipsoid):
     simplex = ((3**0.5, -1), (-(3**0.5), -1), (0, 2))
 
     def as_gaussians(self, primitives: Primitives) -> Primitives:
-        return primitives._replace(scales=with_thickness(primitives.scales))
+        return replace(primitives, kind=GAUSSIAN, scales=with_thickness(primitives.scales))
 
     def reference_filter(
         self, primitives: Primitives, footprints: Footprints, textured: bool

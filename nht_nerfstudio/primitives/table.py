@@ -2,14 +2,12 @@
 
 from typing import TYPE_CHECKING, Literal
 
-from nht_nerfstudio.primitives.gaussian import Gaussian
+from nht_nerfstudio.primitives.gaussian import GAUSSIAN
 from nht_nerfstudio.primitives.kind import Kind
 from nht_nerfstudio.primitives.surfel import Surfel
 from nht_nerfstudio.primitives.triangle import Triangle
 
-KINDS: dict[str, Kind] = {kind.name: kind for kind in (Gaussian(), Surfel(), Triangle())}
-
-GAUSSIAN = KINDS["gaussian"]
+KINDS: dict[str, Kind] = {kind.name: kind for kind in (GAUSSIAN, Surfel(), Triangle())}
 
 if TYPE_CHECKING:
     KindName = str

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -11,6 +10,7 @@ from torch.linalg import cross, vecdot
 from torch.nn import functional
 
 from nht_nerfstudio.primitives.ellipsoid import with_thickness
+from nht_nerfstudio.primitives.gaussian import GAUSSIAN
 from nht_nerfstudio.primitives.hits import (
     MAX_LOG_SCALE,
     Footprints,
@@ -20,9 +20,7 @@ from nht_nerfstudio.primitives.hits import (
     rotation_matrices,
 )
 from nht_nerfstudio.primitives.kind import Geometry, Kind, Split, SplitOptions, Widths
-
-if TYPE_CHECKING:
-    from nht_nerfstudio.primitives.parameters import Primitives
+from nht_nerfstudio.primitives.parameters import Primitives
 
 # These three limits are the same as in csrc/core/triangle.h.
 MIN_SHARPNESS = 0.01
@@ -75,7 +73,7 @@ class Triangle(Kind):
         return Geometry(corners.flatten(1), centres[:, :0], log_sizes[:, :1] + 1.5)
 
     def shrunk(self, primitives: Primitives, factor: float) -> Primitives:
-        return primitives._replace(means=primitives.centres.repeat(1, 3).lerp(primitives.means, factor))
+        return primitives.changed(means=primitives.centres.repeat(1, 3).lerp(primitives.means, factor))
 
     def reoriented(self, primitives: Primitives, rotation: Tensor, scale: float) -> Primitives:
         """The corners carry a triangle's orientation and size, so nothing is left to do."""
@@ -116,7 +114,7 @@ class Triangle(Kind):
         scales = (variances.flip(1)[:, :2].clamp(min=1e-30).log() / 2).to(means)
         peak = 2 / ((power + 1) * (power + 2)) / spread * 3 * math.sqrt(3) / math.pi
         opacities = (primitives.opacities.sigmoid() * peak).logit(1e-2)
-        return primitives._replace(means=means, quats=quats, scales=with_thickness(scales), opacities=opacities)
+        return Primitives(GAUSSIAN, means, quats, with_thickness(scales), opacities, primitives.features)
 
     def reference_filter(
         self, primitives: Primitives, footprints: Footprints, textured: bool
@@ -176,16 +174,16 @@ def _quarter(parents: Primitives, corner_weights: tuple[tuple[float, ...], ...],
         return (weights @ values.unflatten(1, (3, -1))).flatten(1)
 
     features = at_corners(parents.features) if textured else parents.features
-    return parents._replace(means=at_corners(parents.means), features=features)
+    return parents.changed(means=at_corners(parents.means), features=features)
 
 
 def _cloned(parents: Primitives, shift: float, generator: torch.Generator) -> tuple[Primitives, Primitives]:
     """Returns the parents and their clones, shifted within their plane. Each pair is as opaque as the parent was."""
     opacities = 1 - (1 - parents.opacities.sigmoid().clamp(max=0.99)).sqrt()
-    originals = parents._replace(opacities=opacities.logit())
+    originals = parents.changed(opacities=opacities.logit())
     corners = _corners(parents)
     normals = functional.normalize(cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))
     shifts = torch.empty(normals.shape).uniform_(-shift, shift, generator=generator).to(normals)
     shifts *= corners.amax(1) - corners.amin(1)
     shifts -= normals * vecdot(shifts, normals)[:, None]
-    return originals, originals._replace(means=parents.means + shifts.repeat(1, 3))
+    return originals, originals.changed(means=parents.means + shifts.repeat(1, 3))

@@ -6,12 +6,16 @@ from typing import NamedTuple
 
 import torch
 from nerfstudio.cameras.cameras import Cameras, CameraType
+from nerfstudio.cameras.lie_groups import exp_map_SE3, exp_map_SO3xR3
 from torch import Tensor
 
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.render.kernel_args import CentreLimits
 from nht_nerfstudio.render.native import MAX_IMAGE_SIDE
 from nht_nerfstudio.render.ray_grid import MIN_CENTRE_DEPTH, InterpolatedRayGrid, RayGrid, View
+
+EXPONENTIAL_MAPS = {"SO3xR3": exp_map_SO3xR3, "SE3": exp_map_SE3}
+"""Each turns tangent vectors [N, 6] into rigid motions [N, 3, 4]."""
 
 _ORDERED_BY_DEPTH = (CameraType.PERSPECTIVE, CameraType.ORTHOPHOTO)
 _RADIAL_TERMS = {CameraType.PERSPECTIVE: 4, CameraType.FISHEYE: 4, CameraType.FISHEYE624: 6}

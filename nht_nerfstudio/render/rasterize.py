@@ -13,7 +13,7 @@ from torch.autograd.function import once_differentiable
 from torch.linalg import cross
 
 from nht_nerfstudio.errors import InputError
-from nht_nerfstudio.primitives import Primitives
+from nht_nerfstudio.primitives import Kind, Primitives
 from nht_nerfstudio.render import native
 from nht_nerfstudio.render.blend import PAPER_BLEND, SURFACE_PLANES, Blended, BlendOptions, channel_count
 from nht_nerfstudio.render.cuda import CudaEngine, empty_half_features
@@ -59,15 +59,16 @@ def rasterize(
     """
     if blend_options.encoding == "sh":
         offsets = primitives.centres - view.camera_to_world[:, 3]
-        primitives = primitives._replace(features=_SphericalColours.apply(primitives.features, offsets))
+        primitives = primitives.changed(features=_SphericalColours.apply(primitives.features, offsets))
         blend_options = blend_options._replace(encoding="flat")
-    request = _Request(view.ray_grid, blend_options, surface, stats or DensificationStats(), network)
+    request = _Request(primitives.kind, view.ray_grid, blend_options, surface, stats or DensificationStats(), network)
     return Blended(*_Rasterize.apply(request, view.camera_to_world, *primitives))
 
 
 class _Request(NamedTuple):
     """The arguments of `rasterize` that take no gradient."""
 
+    kind: Kind
     ray_grid: RayGrid
     blend_options: BlendOptions
     surface: bool
@@ -78,7 +79,7 @@ class _Request(NamedTuple):
 class _Rasterize(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, request: _Request, pose: Tensor, *tensors: Tensor) -> tuple[Tensor | None, ...]:
-        primitives = Primitives(*map(plain, tensors))
+        primitives = Primitives(request.kind, *map(plain, tensors))
         ray_grid = request.ray_grid
         options = request.blend_options
         features = primitives.features
@@ -140,6 +141,7 @@ class _Rasterize(torch.autograd.Function):
         engine.blend(frame, out)
 
         ctx.save_for_backward(*out, *tensors)
+        ctx.kind = kind
         ctx.engine = engine
         ctx.camera = camera
         ctx.frame = frame
@@ -153,7 +155,7 @@ class _Rasterize(torch.autograd.Function):
         ctx: Any, v_harmonics: Tensor, v_accumulation: Tensor, v_surface: Tensor | None
     ) -> tuple[Tensor | None, ...]:
         harmonics, accumulation, surface, *tensors = ctx.saved_tensors
-        primitives = Primitives(*map(plain, tensors))
+        primitives = Primitives(ctx.kind, *map(plain, tensors))
         features = primitives.features
         count = len(features)
 
@@ -182,7 +184,7 @@ class _Rasterize(torch.autograd.Function):
         v_pose = None
         if ctx.pose_learns:
             v_pose = _pose_gradient(ctx.camera.camera_to_world, parameters, setup.v_parameters)
-        v_primitives = Primitives(**setup.v_parameters._asdict(), features=blending.v_features)
+        v_primitives = Primitives(ctx.kind, **setup.v_parameters._asdict(), features=blending.v_features)
         return None, v_pose, *v_primitives
 
 

@@ -123,7 +123,7 @@ def _recurrence_factor(degree: int, order: int) -> float:
 def _front_to_back(primitives: Primitives, pose: Tensor, wide: bool) -> Primitives:
     """Returns the primitives that can be drawn, in blending order and in float64."""
     drawable = primitives.finite_rows() & (primitives.features.abs() <= MAX_FEATURE).all(1)
-    drawn = Primitives(*(tensor.double() for tensor in primitives.rows(drawable)))
+    drawn = primitives.rows(drawable).map(lambda tensor: tensor.double())
     offsets = drawn.centres - pose[:, 3]
     keys = offsets.norm(dim=1) if wide else -offsets @ pose[:, 2]
     return drawn.rows(keys.argsort(stable=True))

@@ -1,6 +1,6 @@
 """Holds the back end of a device to the reference on one small scene, in values and gradients."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -43,18 +43,18 @@ def check_rasteriser(
     view = pinhole_view(torch.device("cpu"))
     view_on_device = pinhole_view(device)
     with torch.enable_grad():
-        exact = Primitives(*(tensor.double().requires_grad_() for tensor in primitives))
-        ours = Primitives(*(tensor.to(device).requires_grad_() for tensor in primitives))
+        exact = primitives.map(lambda tensor: tensor.double().requires_grad_())
+        ours = primitives.to(device).map(Tensor.requires_grad_)
         expected, too_close = reference.render(exact, view, blend_options)
         want = _masked_planes(expected, ~too_close)
         got = _masked_planes(rasterize(ours, view_on_device, blend_options, surface=True), ~too_close)
         v_planes = [torch.randn(planes.shape, generator=generator) for planes in got]
-        got_gradients = torch.autograd.grad(got, ours, v_planes, materialize_grads=True)
-        want_gradients = torch.autograd.grad(want, exact, v_planes, materialize_grads=True)
+        got_gradients = torch.autograd.grad(got, list(ours), v_planes, materialize_grads=True)
+        want_gradients = torch.autograd.grad(want, list(exact), v_planes, materialize_grads=True)
     return Errors(values=largest_error(got, want), gradients=largest_error(got_gradients, want_gradients))
 
 
-def largest_error(got: Sequence[Tensor], want: Sequence[Tensor]) -> float:
+def largest_error(got: Iterable[Tensor], want: Iterable[Tensor]) -> float:
     """Returns the largest error, relative to the largest entry of its own tensor. It is NaN if any entry is."""
     errors = []
     for ours, exact in zip(got, want, strict=True):
@@ -79,7 +79,7 @@ def random_primitives(kind: Kind, features: int, generator: torch.Generator) -> 
     geometry = kind.random_geometry(centres, log_sizes, generator)
     opacities = normal() - 1
     # The features are exact in half precision, in which CUDA fetches them.
-    return Primitives(*geometry, opacities, normal(features).half().float())
+    return Primitives(kind, *geometry, opacities, normal(features).half().float())
 
 
 def pinhole_view(device: torch.device) -> View:

@@ -4,7 +4,6 @@ This is the neural deferred shading of NHT (https://arxiv.org/abs/2604.01204), s
 """
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -56,31 +55,25 @@ def decode_fully(
     return Decoded._make(_joined_image(parts, harmonics.shape[1:]) for parts in zip(*chunks, strict=True))
 
 
-def empty_space_colours(weights: Tensor, appearance: Appearance, view: View) -> Tensor:
+def empty_space_colours(weights: Tensor, appearance: Appearance, view: View, side: int = _EMPTY_SPACE_SIDE) -> Tensor:
     """Returns the colours [3, H, W] that the decoder gives for no harmonics.
 
-    They depend on the direction alone, and smoothly. So a large picture's are decoded coarsely and interpolated, unless
-    its rays have gaps or spread too widely for that.
+    They depend on the direction alone, and smoothly. So they are decoded for `side` rays a side and interpolated,
+    unless the rays have gaps or spread too widely for that.
     """
     ray_grid = view.ray_grid
     size = ray_grid.height, ray_grid.width
-    if not appearance.textured or ray_grid.wide or not ray_grid.complete or max(size) <= _EMPTY_SPACE_SIDE:
+    if not appearance.textured or ray_grid.wide or not ray_grid.complete:
         return decode(weights, appearance, weights.new_zeros(()).expand(appearance.channels, *size), view)
-    coarse_size = [min(side, _EMPTY_SPACE_SIDE) for side in size]
-    return interpolate_empty_space(weights, appearance, view, _resized(ray_grid.directions, coarse_size))
-
-
-def interpolate_empty_space(weights: Tensor, appearance: Appearance, view: View, coarse_rays: Tensor) -> Tensor:
-    """Decodes no harmonics along `coarse_rays` [3, h, w], which span the view, and enlarges that to [3, H, W]."""
-    vectors = coarse_rays.flatten(1)
-    directions = view_directions(appearance, view)._replace(vectors=vectors)
-    no_harmonics = vectors.new_zeros(appearance.channels, vectors.shape[1])
+    rows, columns = (
+        torch.linspace(0, length - 1, min(length, side), device=weights.device).round().long() for length in size
+    )
+    rays = ray_grid.directions.index_select(1, rows).index_select(2, columns).flatten(1)
+    directions = view_directions(appearance, view)._replace(vectors=rays)
+    no_harmonics = rays.new_zeros(appearance.channels, rays.shape[1])
     coarse = run_network(appearance.network, weights, no_harmonics, directions).colours
-    return _resized(coarse.unflatten(1, coarse_rays.shape[1:]), (view.ray_grid.height, view.ray_grid.width))
-
-
-def _resized(planes: Tensor, size: Sequence[int]) -> Tensor:
-    return functional.interpolate(planes.unsqueeze(0), size, mode="bilinear", align_corners=True).squeeze(0)
+    planes = coarse.view(1, 3, len(rows), len(columns))
+    return functional.interpolate(planes, size, mode="bilinear", align_corners=True)[0]
 
 
 def view_directions(appearance: Appearance, view: View) -> Directions:

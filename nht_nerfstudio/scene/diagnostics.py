@@ -32,5 +32,5 @@ def draw_primitives(scene: Scene, view: View) -> Tensor:
     """Draws each primitive in a flat colour of its own. Returns [H, W, 3]."""
     indices = torch.arange(len(scene), dtype=torch.float64, device=scene.decoder.device)
     colours = torch.outer(indices, indices.new_tensor(_COLOUR_STEPS)).frac().float()
-    coloured = scene.primitives._replace(features=colours)
+    coloured = scene.primitives.changed(features=colours)
     return rasterize(coloured, view, BlendOptions("flat")).harmonics.clamp(0, 1).permute(1, 2, 0)

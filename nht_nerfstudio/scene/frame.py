@@ -72,7 +72,7 @@ def fused_frame_error(appearance: Appearance, device: torch.device) -> float:
     """Returns the largest difference in colour between one kernel and two stages, on the self-check's scene."""
     generator = torch.Generator().manual_seed(0)
     primitives = selfcheck.random_primitives(appearance.kind, appearance.num_features, generator)
-    primitives = Primitives(*(tensor.to(device) for tensor in primitives))
+    primitives = primitives.to(device)
     weights = 2 * initial_weights(appearance, generator).to(device)  # Larger weights give a picture with contrast.
     given = primitives, weights, appearance, selfcheck.pinhole_view(device)
     difference = _in_one_kernel(*given, surface=False).colours - _in_two_stages(*given, surface=False).colours

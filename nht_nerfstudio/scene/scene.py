@@ -129,8 +129,8 @@ class Scene:
             viewpoints = tuple(transform_viewpoint(viewpoint, similarity) for viewpoint in self.viewpoints)
             others = tuple(transform_viewpoint(viewpoint, similarity) for viewpoint in self.other_viewpoints)
             return replace(self, primitives=after, decoder=decoder, viewpoints=viewpoints, other_viewpoints=others)
-        merged = [old.detach().index_put((mask,), new) for old, new in zip(self.primitives, after, strict=True)]
-        return replace(self, primitives=Primitives(*merged))
+        merged = self.primitives.detach().map(lambda old, new: old.index_put((mask,), new), after)
+        return replace(self, primitives=merged)
 
 
 class Sphere(NamedTuple):
@@ -178,7 +178,7 @@ def learnt_background(scene: Scene) -> tuple[float, float, float] | None:
 
 def subset(scene: Scene, keep: Tensor) -> Scene:
     """Returns the scene with only the primitives that the mask or index `keep` selects."""
-    return replace(scene, primitives=_detached(scene.primitives).rows(keep))
+    return replace(scene, primitives=scene.primitives.detach().rows(keep))
 
 
 def drawable(scene: Scene) -> Scene:
@@ -196,7 +196,7 @@ def head_of(scene: Scene) -> Head:
 
 def draw(scene: Scene, view: View, background: Colour | None = None, probe: Probe | None = None) -> dict[str, Tensor]:
     """Draws a view and returns the images of `Scene.render`. A `probe` adds `probed`, as [kept + 1, H, W]."""
-    frame = draw_frame(_detached(scene.primitives), scene.decoder, scene.appearance, view, surface=True, probe=probe)
+    frame = draw_frame(scene.primitives.detach(), scene.decoder, scene.appearance, view, surface=True, probe=probe)
     assert frame.surface is not None
     surface = Surface.of(frame.surface)
     accumulation = frame.accumulation.clamp(max=1)
@@ -217,7 +217,7 @@ def draw(scene: Scene, view: View, background: Colour | None = None, probe: Prob
 
 def draw_colours(scene: Scene, view: View, background: Colour | None = None) -> Tensor:
     """Draws the `rgb` of `draw` alone, which is quicker."""
-    frame = draw_frame(_detached(scene.primitives), scene.decoder, scene.appearance, view)
+    frame = draw_frame(scene.primitives.detach(), scene.decoder, scene.appearance, view)
     return _finished_colours(scene, view, frame, background)
 
 
@@ -262,10 +262,6 @@ def colour_from(background: Colour) -> Tensor:
     if colour is None or not ((colour >= 0) & (colour <= 1)).all():
         raise InputError(f"background must be three numbers from 0 to 1, not {background!r}.")
     return colour
-
-
-def _detached(primitives: Primitives) -> Primitives:
-    return Primitives(*map(Tensor.detach, primitives))
 
 
 def _measure_empty_space(scene: Scene) -> _EmptySpace:

@@ -49,16 +49,16 @@ def similarity_from(matrix: Any) -> Similarity:
 
 def transform_primitives(primitives: Primitives, similarity: Similarity, textured: bool) -> Primitives:
     """Moves primitives. A texture lies in its primitive's own frame and needs no change, but spherical harmonics do."""
-    primitives = Primitives(*map(Tensor.detach, primitives))
+    primitives = primitives.detach()
     points_per_primitive = primitives.means.shape[1] // 3
     points = primitives.means.unflatten(1, (points_per_primitive, 3))
-    moved = primitives._replace(means=similarity(points).flatten(1).float())
+    moved = primitives.changed(means=similarity(points).flatten(1).float())
     moved = moved.kind.reoriented(moved, similarity.rotation, similarity.scale)
     if textured:
         return moved
     coefficients = moved.features.unflatten(1, (_SH_COEFFICIENTS, 3))
     rotated = _sh_rotation(similarity.rotation).to(coefficients) @ coefficients
-    return moved._replace(features=rotated.flatten(1))
+    return moved.changed(features=rotated.flatten(1))
 
 
 def transform_viewpoint(viewpoint: Viewpoint, similarity: Similarity) -> Viewpoint:

@@ -14,7 +14,6 @@ from torch.nn import functional
 
 from nht_nerfstudio.console import progress
 from nht_nerfstudio.decoder.network import Probe
-from nht_nerfstudio.primitives import Primitives
 from nht_nerfstudio.render.blend import BlendOptions
 from nht_nerfstudio.render.rasterize import rasterize
 from nht_nerfstudio.render.ray_grid import View
@@ -80,7 +79,7 @@ def weighted_sums(scene: Scene, view: View, image: Tensor) -> Tensor:
     """
     with torch.enable_grad():
         colours = image.new_zeros(len(scene), image.shape[2]).requires_grad_()
-        flat = Primitives(*(tensor.detach() for tensor in scene.primitives))._replace(features=colours)
+        flat = scene.primitives.detach().changed(features=colours)
         blended = rasterize(flat, view, BlendOptions("flat", scene.appearance.min_weight)).harmonics
         (sums,) = torch.autograd.grad(blended, colours, image.permute(2, 0, 1))
     return sums
@@ -88,7 +87,7 @@ def weighted_sums(scene: Scene, view: View, image: Tensor) -> Tensor:
 
 def coverage(scene: Scene, selected: Tensor, view: View) -> Tensor:
     """Returns [H, W, 1] the share of each pixel that the selected primitives [N] make up."""
-    flat = scene.primitives._replace(features=selected[:, None].float())
+    flat = scene.primitives.changed(features=selected[:, None].float())
     with torch.no_grad():
         return rasterize(flat, view, BlendOptions("flat", scene.appearance.min_weight)).harmonics.permute(1, 2, 0)
 

@@ -5,7 +5,7 @@ import torch
 from nht_nerfstudio.console import say
 from nht_nerfstudio.decoder.engines import describe_choice
 from nht_nerfstudio.errors import InputError
-from nht_nerfstudio.primitives import GAUSSIAN, Primitives
+from nht_nerfstudio.primitives import GAUSSIAN, TENSOR_NAMES, Primitives
 from nht_nerfstudio.render.native import cuda_build
 from nht_nerfstudio.render.selfcheck import TOLERANCE, Errors, check_rasteriser, largest_error
 from nht_nerfstudio.scene.appearance import Appearance
@@ -60,9 +60,9 @@ def check_update(device: torch.device) -> Errors:
     start = _random_gaussians(generator)
     gradients = _random_gaussians(generator)
 
-    adam = PrimitiveAdam(Primitives(*(tensor.to(device) for tensor in start)))
+    adam = PrimitiveAdam(start.to(device))
     # The noise is too faint to see, unless it is not finite.
-    update = Update(step=0, rates=dict.fromkeys(Primitives._fields, 1.0), noise=1e-12)
+    update = Update(step=0, rates=dict.fromkeys(TENSOR_NAMES, 1.0), noise=1e-12)
     no_fault = torch.zeros((), device=device)
     adam.step([gradient.to(device) for gradient in gradients], update, None, no_fault)
 
@@ -78,6 +78,7 @@ def _random_gaussians(generator: torch.Generator) -> Primitives:
 
     widths = GAUSSIAN.widths
     return Primitives(
+        GAUSSIAN,
         means=normal(widths.means),
         quats=normal(widths.quats),
         scales=normal(widths.scales),

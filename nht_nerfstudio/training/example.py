@@ -86,8 +86,11 @@ class Target(NamedTuple):
     """[3, H, W] from 0 to 1. Junk colours under alpha 0 have no say."""
     alpha: Tensor | None
     """[H, W] the photo's alpha, if it has one."""
-    mask: Tensor | None
-    """bool [H, W] the pixels that count: those that are in the photo's mask and have a ray. None means all."""
+    weights: Tensor | None
+    """[H, W] how much each pixel counts, in the loss and in densification. None means 1 everywhere.
+
+    It is 0 for a pixel that is outside the photo's mask or has no ray. Extensions may lower it further.
+    """
     background: Tensor | None
     """[3] the colour to show behind the render. None leaves empty space to the decoder."""
     silhouette: Tensor | None
@@ -100,15 +103,26 @@ class Target(NamedTuple):
         planes = pixels.permute(2, 0, 1).contiguous().float().div_(255)
         mask = None if example.mask is None else upload(example.mask, device)
         mask = example.view.ray_grid.restrict(mask)
+        weights = None if mask is None else mask.float()
         background = None if background is None else upload(background, device)
         if len(planes) == 3:
             silhouette = None if background is None else example._replace(pixels=pixels).silhouette()
-            return cls(example.view, planes, None, mask, background, silhouette)
+            return cls(example.view, planes, None, weights, background, silhouette)
         alpha = planes[3]
         colours = planes[:3] * alpha
         if background is not None:
             colours += (1 - alpha) * background[:, None, None]
-        return cls(example.view, colours, alpha, mask, background, None)
+        return cls(example.view, colours, alpha, weights, background, None)
+
+    def weighted(self, factors: Tensor) -> Target:
+        """Returns the target with each pixel's weight multiplied by its factor [H, W]."""
+        return self._replace(weights=factors if self.weights is None else self.weights * factors)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Returns the weighted mean of values [H, W]."""
+        if self.weights is None:
+            return values.mean()
+        return torch.sum(values * self.weights) / self.weights.sum().clamp(min=1)
 
 
 def silhouette_of(pixels: Tensor, backdrop: Colour) -> Tensor:

@@ -17,15 +17,16 @@ from nht_nerfstudio.training import ranks
 from nht_nerfstudio.training.example import Example, Subgrid, Target
 from nht_nerfstudio.training.extensions.base import Batch, Extension
 from nht_nerfstudio.training.extensions.exposure import ExposureCorrection
-from nht_nerfstudio.training.extensions.poses import CameraOptimizer, PoseRefinement
+from nht_nerfstudio.training.extensions.poses import PoseRefinement
 from nht_nerfstudio.training.extensions.semantic import SemanticHead
+from nht_nerfstudio.training.extensions.surfaces import SurfaceLosses
+from nht_nerfstudio.training.fog import STEPS_PER_LIMIT, clear_fog, limit_sizes
 from nht_nerfstudio.training.forward import Render, render
 from nht_nerfstudio.training.global_adam import GlobalAdam
 from nht_nerfstudio.training.loss import Loss, photo_loss
 from nht_nerfstudio.training.optimiser import PrimitiveAdam, Update
 from nht_nerfstudio.training.randomness import Stream, generator_for, seed_for
 from nht_nerfstudio.training.schedule import EMA_DECAY, Schedule
-from nht_nerfstudio.training.strategies.fog import STEPS_PER_LIMIT, clear_fog, limit_sizes
 from nht_nerfstudio.training.strategies.table import strategy_for
 from nht_nerfstudio.training.units import Units
 
@@ -44,10 +45,16 @@ class _Gradients(NamedTuple):
 
 
 class Fit:
-    """Trains a copy of `start` on so many `photos`. A `camera_optimizer` is trained too, in place.
+    """Trains a copy of a scene.
 
-    A recipe that clears fog does so round the `camera_centres` [C, 3], if they are given.
-    Feature maps that are reduced to principal components need their `feature_basis`.
+    Args:
+        start: The scene to start from.
+        schedule: The recipe and the length of the run.
+        units: The lengths that the recipe's constants refer to.
+        seed: Decides every random draw.
+        photos: The number of training photos.
+        camera_centres: [C, 3] where their cameras are. Without them, no fog is cleared.
+        feature_basis: [components, K] for feature maps that are reduced to principal components.
     """
 
     def __init__(
@@ -55,9 +62,9 @@ class Fit:
         start: Scene,
         schedule: Schedule,
         units: Units,
+        *,
         seed: int,
         photos: int,
-        camera_optimizer: CameraOptimizer | None = None,
         camera_centres: Tensor | None = None,
         feature_basis: Tensor | None = None,
     ) -> None:
@@ -75,8 +82,8 @@ class Fit:
         """The scene as it stands, with the averaged decoder and head. It shares memory with the run."""
 
         self._decoder = start.decoder.clone().requires_grad_()
-        self._extensions = self._make_extensions(photos, camera_optimizer, feature_basis)
-        parameters = {extension.name: extension.parameter for extension in self._extensions}
+        self._extensions = self._make_extensions(photos, feature_basis)
+        parameters = {name: leaf for extension in self._extensions for name, leaf in extension.parameters.items()}
         has_muon = schedule.recipe.decoder_muon and start.appearance.textured
         muon = {"decoder": start.appearance.network} if has_muon else None
         self._global_adam = GlobalAdam({"decoder": self._decoder, **parameters}, muon)
@@ -94,6 +101,7 @@ class Fit:
         for example in examples:
             batch = self._batch(step, example)
             rendered = self._render(scene, batch)
+            batch = self._weighted(rendered, batch)
             loss = self._loss(rendered, batch)
             self._strategy.step_pre_backward(rendered, batch.target)
             total = loss.total
@@ -133,23 +141,21 @@ class Fit:
         for name, tensor in own.items():
             tensor.copy_(state[name])
 
-    def _make_extensions(
-        self, photos: int, camera_optimizer: CameraOptimizer | None, feature_basis: Tensor | None
-    ) -> list[Extension]:
+    def _make_extensions(self, photos: int, feature_basis: Tensor | None) -> list[Extension]:
         """This is the one place at which the optional parts of training plug in."""
-        extensions: list[Extension] = []
+        extensions: list[Extension] = [SurfaceLosses(self.schedule)]
         if self.scene.head is not None:
             length = self.units.feature_length
             extensions.append(SemanticHead(self.schedule, self.scene.head, feature_basis, length, self.seed))
         if self.schedule.recipe.correct_exposure:
             extensions.append(ExposureCorrection(self.schedule, photos, self._decoder.device))
-        if camera_optimizer is not None:
-            extensions.append(PoseRefinement(self.schedule, camera_optimizer))
+        if self.schedule.recipe.refine_poses != "off":
+            extensions.append(PoseRefinement(self.schedule, photos, self._decoder.device))
         return extensions
 
     def _differentiable_scene(self) -> Scene:
         """Returns the scene with the decoder's own weights in place of their average, and with fresh leaves."""
-        leaves = Primitives(*(tensor.detach().requires_grad_() for tensor in self._primitive_adam.primitives))
+        leaves = self._primitive_adam.primitives.map(lambda tensor: tensor.detach().requires_grad_())
         return replace(self.scene, primitives=leaves, decoder=self._decoder)
 
     def _batch(self, step: int, example: Example) -> Batch:
@@ -170,7 +176,7 @@ class Fit:
         example = batch.example
         view = self._adjusted(batch.target.view, example.photo)
         with_hidden = any(extension.needs_hidden_layer(example) for extension in self._extensions)
-        with_surface = self.schedule.has_surface_losses(batch.step)
+        with_surface = any(extension.needs_surface(batch) for extension in self._extensions)
         rendered = render(scene, view, batch.target.background, with_surface, with_hidden)
         for extension in self._extensions:
             rendered = extension.adjust_render(rendered, example.photo)
@@ -180,6 +186,12 @@ class Fit:
         for extension in self._extensions:
             view = extension.adjust_view(view, photo)
         return view
+
+    def _weighted(self, rendered: Render, batch: Batch) -> Batch:
+        for extension in self._extensions:
+            if (factors := extension.pixel_weights(rendered, batch)) is not None:
+                batch = batch._replace(target=batch.target.weighted(factors))
+        return batch
 
     def _loss(self, rendered: Render, batch: Batch) -> Loss:
         loss = photo_loss(rendered, batch.target, self.schedule.recipe)
@@ -195,7 +207,7 @@ class Fit:
     def _exchange(self, leaves: Primitives, loss: Tensor, step: int) -> _Gradients:
         """Sums the gradients, the loss and the strategy's statistics of this step over the ranks."""
         learning = self.schedule.primitive_rates(step)
-        of_primitives = [leaf.grad if name in learning else None for name, leaf in leaves._asdict().items()]
+        of_primitives = [leaf.grad if name in learning else None for name, leaf in leaves.by_name().items()]
         others = self._global_adam.take_gradients()
         present = [gradient for gradient in of_primitives if gradient is not None]
         ranks.sum_over_ranks([loss, *self._strategy.this_step, *others.values()])
@@ -228,8 +240,7 @@ class Fit:
     def _global_rates(self, step: int) -> dict[str, float]:
         rates = {"decoder": self.schedule.decoder_rate(step)}
         for extension in self._extensions:
-            if (rate := extension.learning_rate(step)) is not None:
-                rates[extension.name] = rate
+            rates |= extension.learning_rates(step)
         return rates
 
     def _primitive_update(self, step: int) -> Update:

@@ -10,10 +10,10 @@ from nht_nerfstudio.render.blend import Blended, Surface
 from nht_nerfstudio.render.native import runs_cuda_kernels
 from nht_nerfstudio.render.rasterize import DensificationStats, rasterize
 from nht_nerfstudio.render.ray_grid import View
-from nht_nerfstudio.scene.decoder import interpolate_empty_space, view_directions
+from nht_nerfstudio.scene.decoder import empty_space_colours, view_directions
 from nht_nerfstudio.scene.scene import Scene
 
-# The colour of empty space is decoded at this many pixels a side.
+# A step decodes the colour of empty space at only this many pixels a side.
 _EMPTY_SPACE_SIDE = 16
 
 
@@ -66,7 +66,7 @@ def _decode(scene: Scene, view: View, harmonics: Tensor, with_hidden: bool) -> t
 def _decode_over_black(scene: Scene, view: View, blended: Blended, with_hidden: bool) -> tuple[Tensor, Tensor | None]:
     """Decodes, and takes away the share that the decoder's colour for empty space has in each pixel."""
     accumulation = blended.accumulation
-    see_through = (1 - accumulation) * _empty_space_colours(scene, view)
+    see_through = (1 - accumulation) * empty_space_colours(scene.decoder, scene.appearance, view, _EMPTY_SPACE_SIDE)
     if with_hidden or runs_cuda_kernels(accumulation):  # A GPU would have to wait for the count of covered pixels.
         colours, hidden = _decode(scene, view, blended.harmonics, with_hidden)
         return colours - see_through, hidden
@@ -80,18 +80,6 @@ def _decode_over_black(scene: Scene, view: View, blended: Blended, with_hidden: 
     decoded = run_network(scene.appearance.network, scene.decoder, harmonics, directions).colours
     colours = decoded.new_zeros(3, accumulation.numel()).index_copy(1, covered, decoded).view_as(see_through)
     return (colours - see_through) * is_covered, None
-
-
-def _empty_space_colours(scene: Scene, view: View) -> Tensor:
-    """[3, H, W] what the decoder gives for no harmonics. It is smooth, so it is decoded coarsely and interpolated."""
-    ray_grid = view.ray_grid
-    device = ray_grid.directions.device
-    size = ray_grid.height, ray_grid.width
-    rows, columns = (
-        torch.linspace(0, side - 1, min(side, _EMPTY_SPACE_SIDE), device=device).round().long() for side in size
-    )
-    coarse_rays = ray_grid.directions.index_select(1, rows).index_select(2, columns)
-    return interpolate_empty_space(scene.decoder, scene.appearance, view, coarse_rays)
 
 
 class _DistinctColumns(torch.autograd.Function):

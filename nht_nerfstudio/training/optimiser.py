@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nht_nerfstudio.primitives import Primitives
+from nht_nerfstudio.primitives import TENSOR_NAMES, Primitives
 from nht_nerfstudio.render.kernel_args import Adam, ParameterGroup, UpdateArgs
 from nht_nerfstudio.render.native import engine_for, plain
 
@@ -47,10 +47,10 @@ class PrimitiveAdam:
     """Owns the primitives, and changes them in place."""
 
     def __init__(self, primitives: Primitives) -> None:
-        self.primitives = Primitives(*(plain(tensor).clone() for tensor in primitives))
-        self.first = Primitives(*map(torch.zeros_like, self.primitives))
+        self.primitives = primitives.map(lambda tensor: plain(tensor).clone())
+        self.first = self.primitives.map(torch.zeros_like)
         """Adam's first moments."""
-        self.second = Primitives(*map(torch.zeros_like, self.primitives))
+        self.second = self.primitives.map(torch.zeros_like)
         """Adam's second moments."""
 
     def step(self, gradients: Sequence[Tensor | None], update: Update, seen: Tensor | None, fault: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ class PrimitiveAdam:
         """
         count = len(self.primitives.means)
         groups = {}
-        for name, gradient in zip(Primitives._fields, gradients, strict=True):
+        for name, gradient in zip(TENSOR_NAMES, gradients, strict=True):
             groups[name] = ParameterGroup(
                 values=_as_matrix(getattr(self.primitives, name)),
                 gradients=None if gradient is None else _as_matrix(gradient),
@@ -94,7 +94,7 @@ class PrimitiveAdam:
     def state(self) -> dict[str, Tensor]:
         """Returns the moments under the names that checkpoints store. They share memory with the optimiser."""
         state = {}
-        for name, first, second in zip(Primitives._fields, self.first, self.second, strict=True):
+        for name, first, second in zip(TENSOR_NAMES, self.first, self.second, strict=True):
             state[f"{name}.exp_avg"] = first
             state[f"{name}.exp_avg_sq"] = second
         return state
@@ -117,17 +117,17 @@ class PrimitiveAdam:
             return grown
 
         def carried(moments: Primitives) -> Primitives:
-            return Primitives(*(written(old, 0 if moments_from is None else old[moments_from]) for old in moments))
+            return moments.map(lambda old: written(old, 0 if moments_from is None else old[moments_from]))
 
-        self.primitives = Primitives(*map(written, self.primitives, values))
+        self.primitives = self.primitives.map(written, values)
         self.first = carried(self.first)
         self.second = carried(self.second)
 
     def replace(self, primitives: Primitives, fresh: Tensor) -> None:
         """Takes new primitives, in which old rows keep their places. Rows that are `fresh` start with no moments."""
-        self.primitives = Primitives(*map(plain, primitives))
-        self.first = Primitives(*(_kept(moment, fresh) for moment in self.first))
-        self.second = Primitives(*(_kept(moment, fresh) for moment in self.second))
+        self.primitives = primitives.map(plain)
+        self.first = self.first.map(lambda moment: _kept(moment, fresh))
+        self.second = self.second.map(lambda moment: _kept(moment, fresh))
 
 
 def _adam_at(step: int, beta1: float, beta2: float) -> Adam:

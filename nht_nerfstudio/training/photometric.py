@@ -31,21 +31,21 @@ class Comparison(NamedTuple):
         return -10 * self.mse.detach().clamp(min=1e-10).log10()
 
 
-def compare(image: Tensor, target: Tensor, mask: Tensor | None = None, ssim_weight: float = 0.0) -> Comparison:
-    """Compares two [3, H, W] images. Pixels outside the boolean [H, W] mask have no influence.
+def compare(image: Tensor, target: Tensor, weights: Tensor | None = None, ssim_weight: float = 0.0) -> Comparison:
+    """Compares two [3, H, W] images. `weights` [H, W], which may be a mask, say how much each pixel counts.
 
-    SSIM is the mean over the 11x11 Gaussian windows that lie inside the image and whose centre is in the mask.
-    With no such window it is 1.
+    A pixel of weight 0 has no influence at all. SSIM is the mean over the 11x11 Gaussian windows that lie inside the
+    image, each with the weight of its centre. With no such window it is 1.
     """
-    masked = _masked(image, target, mask)
+    masked = _masked(image, target, weights)
     return Comparison(*_NativeCompare.apply(masked.image, masked, ssim_weight))
 
 
 def compare_with_torch(
-    image: Tensor, target: Tensor, mask: Tensor | None = None, ssim_weight: float = 0.0
+    image: Tensor, target: Tensor, weights: Tensor | None = None, ssim_weight: float = 0.0
 ) -> Comparison:
     """Does what `compare` does, in the precision of `image`."""
-    masked = _masked(image, target, mask)
+    masked = _masked(image, target, weights)
     dissimilarity = image.new_zeros(())
     if min(image.shape[1:]) >= _WINDOW:
         by_window = 1 - _ssim_map(masked.image, masked.target)
@@ -53,10 +53,11 @@ def compare_with_torch(
             by_window = by_window * _centres(masked.weights)
         dissimilarity = by_window.sum() / _at_least_one(masked.windows)
     difference = masked.image - masked.target
+    weighted = difference if masked.weights is None else difference * masked.weights
     samples = _at_least_one(masked.samples)
     return Comparison(
-        loss=(1 - ssim_weight) * difference.abs().sum() / samples + ssim_weight * dissimilarity,
-        mse=difference.square().sum() / samples,
+        loss=(1 - ssim_weight) * weighted.abs().sum() / samples + ssim_weight * dissimilarity,
+        mse=(weighted * difference).sum() / samples,
         ssim=1 - dissimilarity.detach(),
     )
 
@@ -71,27 +72,28 @@ def colour_matched(image: Tensor, target: Tensor, mask: Tensor | None = None) ->
 
 
 class _Masked(NamedTuple):
-    """Two images that are black outside a mask."""
+    """Two images that are black where their weight is 0."""
 
     image: Tensor
     target: Tensor
     weights: Tensor | None
-    """[H, W] the mask as numbers."""
+    """[H, W]"""
     samples: Tensor | int
-    """The number of pixels that count, times the three colours."""
+    """The sum of the pixels' weights, times the three colours."""
     windows: Tensor | int
-    """The number of SSIM windows that count, times the three colours."""
+    """The sum of the SSIM windows' weights, times the three colours."""
 
 
-def _masked(image: Tensor, target: Tensor, mask: Tensor | None) -> _Masked:
-    if mask is None:
+def _masked(image: Tensor, target: Tensor, weights: Tensor | None) -> _Masked:
+    if weights is None:
         return _Masked(image, target, weights=None, samples=image.numel(), windows=_centres(image).numel())
+    counts = weights > 0
     return _Masked(
-        image=image.where(mask, 0),
-        target=target.where(mask, 0),
-        weights=mask.to(image.dtype),
-        samples=3 * mask.sum(),
-        windows=3 * _centres(mask).sum(),
+        image=image.where(counts, 0),
+        target=target.where(counts, 0),
+        weights=weights.to(image.dtype),
+        samples=3 * weights.sum(),
+        windows=3 * _centres(weights).sum(),
     )
 
 
@@ -112,7 +114,7 @@ def _centres(image: Tensor) -> Tensor:
 
 def _at_least_one(count: Tensor | float) -> Tensor | float:
     """Returns a count that can be divided by."""
-    return count + (count == 0)
+    return count.clamp(min=1) if isinstance(count, Tensor) else max(count, 1)
 
 
 def _blur(images: Tensor, dim: int) -> Tensor:
@@ -147,7 +149,7 @@ def _scales(samples: Tensor | int, windows: Tensor | int, ssim_weight: float, de
     return _Scales(per_sample.float(), v_absolute.float(), v_similarity.float(), matrix, offsets)
 
 
-# Without a mask the counts are plain numbers, and a run has few of them.
+# Without weights the counts are plain numbers, and a run has few of them.
 _cached_scales = lru_cache(maxsize=64)(_scales)
 
 
@@ -184,5 +186,8 @@ class _NativeCompare(torch.autograd.Function):
         args = ctx.args
         v_image = torch.zeros_like(args.v_image) if v_loss is None else args.v_image * v_loss
         if v_mse is not None:
-            v_image.addcmul_(args.image - args.target, v_mse * ctx.per_sample, value=2)
+            differences = args.image - args.target
+            if args.weights is not None:
+                differences *= args.weights
+            v_image.addcmul_(differences, v_mse * ctx.per_sample, value=2)
         return v_image, None, None

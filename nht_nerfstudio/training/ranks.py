@@ -29,7 +29,7 @@ def sum_over_ranks(tensors: Sequence[Tensor]) -> None:
 
 
 def sum_seen_rows_over_ranks(gradients: Sequence[Tensor], seen: Tensor) -> None:
-    """Does that for the primitives' gradients [N, ...], which are nearly all of the bytes, and sends far fewer.
+    """Sums the primitives' gradients [N, ...] over the ranks. They are nearly all of the bytes, so this sends fewer.
 
     They travel as bfloat16, which has the range of float32 and more digits than Adam needs. Only the rows travel that
     some rank saw. `seen` [N] is 0 for the others, whose gradients are 0, and must be the same on all ranks.

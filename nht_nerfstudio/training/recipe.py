@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, fields
-from typing import Literal
+from typing import Literal, get_args
 
 from nht_nerfstudio.render.native import MAX_PRIMITIVES
 from nht_nerfstudio.scene.appearance import Appearance, require
-from nht_nerfstudio.training.strategies.table import STRATEGIES, StrategyName
+
+StrategyName = Literal["opacity", "error", "squared-error"]
+PoseMode = Literal["off", "SO3xR3", "SE3"]
 
 
 @dataclass
@@ -14,7 +16,7 @@ class Recipe(Appearance):
     """The defaults are the paper's. Times are fractions of the run, so that a short run is a whole run."""
 
     max_primitives: int = 1_000_000
-    """The most primitives that the scene grows to."""
+    """The most primitives that the scene grows to. As a flag, None lets the capture decide."""
     mend_seed_points: bool = False
     """Whether seed points that do not fit the photos are replaced, and the gaps between them filled."""
     seed_colors: bool = False
@@ -64,6 +66,12 @@ class Recipe(Appearance):
     """Do not train on a stretch of photos at whose two ends the poses leap although the picture hardly changes."""
     correct_exposure: bool = False
     """Learn each training photo's exposure and white balance. Other views get the mean of the photos."""
+    refine_poses: PoseMode = "off"
+    """Learn a rigid correction of each training photo's pose, in one of nerfstudio's two parametrisations."""
+    pose_shift_weight: float = 1e-2
+    """Weight of the mean length of the corrections' translations in the loss."""
+    pose_turn_weight: float = 1e-3
+    """Weight of the mean angle of the corrections' rotations in the loss."""
 
     means_lr: float = 1.6e-4
     """Learning rate of the positions at the start, relative to the extent of the cameras."""
@@ -97,7 +105,7 @@ class Recipe(Appearance):
 
     refinement: StrategyName = "opacity"
     """Where new and relocated primitives go: onto opaque ones, as in 3DGS-MCMC and Triangle Splatting, or into those
-    that show the most absolute error, or the most squared error."""
+    that show the most absolute error, or the most squared error. Each brings its own noise, growth and times."""
     refine_start: float = 500 / 30_000
     """Fraction of the run after which dead primitives are relocated and new ones added."""
     refine_stop: float = 25_000 / 30_000
@@ -135,7 +143,8 @@ class Recipe(Appearance):
         require(self, "max_primitives", 1 <= self.max_primitives <= MAX_PRIMITIVES, f"from 1 to {MAX_PRIMITIVES:,}")
         require(self, "initial_scale", self.initial_scale > 0, "more than 0")
         require(self, "initial_opacity", 0.01 <= self.initial_opacity <= 0.99, "from 0.01 to 0.99")
-        require(self, "refinement", self.refinement in STRATEGIES, " or ".join(STRATEGIES))
+        require(self, "refinement", self.refinement in get_args(StrategyName), " or ".join(get_args(StrategyName)))
+        require(self, "refine_poses", self.refine_poses in get_args(PoseMode), " or ".join(get_args(PoseMode)))
         require(self, "semantic_head", self.textured or not self.semantic_head, "False for sh, which has no decoder")
         require(self, "semantic_pixels", self.semantic_pixels >= 1, "at least 1")
         require(self, "rate_schedule", self.rate_schedule in ("paper", "late"), "paper or late")

@@ -1,15 +1,11 @@
 """What a recipe asks for at each step. Nothing here has state, so a resumed run follows the same course."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from nht_nerfstudio.training.recipe import Recipe
+from nht_nerfstudio.training.recipe import Recipe
 
 # Every render outside the step uses an exponential moving average of the decoder (NHT, equation 6).
 EMA_DECAY = 0.95

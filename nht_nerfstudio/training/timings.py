@@ -90,6 +90,7 @@ def _made_up(recipe: Recipe, device: torch.device, scale: float) -> tuple[Scene,
 
     depths = 1 + 4 * torch.rand(count, 1, generator=generator)
     primitives = Primitives(
+        recipe.kind,
         means=rays.flatten(1).T[torch.randint(width * height, (count,), generator=generator)] * depths,
         quats=torch.randn(count, 4, generator=generator),
         scales=(depths * _PIXELS_PER_DEVIATION / width).log() + 0.3 * torch.randn(count, 3, generator=generator),
@@ -98,6 +99,6 @@ def _made_up(recipe: Recipe, device: torch.device, scale: float) -> tuple[Scene,
     )
     appearance = recipe.appearance()
     weights = initial_weights(appearance, generator).to(device)
-    scene = Scene(Primitives(*(tensor.to(device) for tensor in primitives)), weights, appearance)
+    scene = Scene(primitives.to(device), weights, appearance)
     photo = torch.randint(256, (height, width, 3), generator=generator, dtype=torch.uint8)
     return scene, Example(view, photo.to(device))

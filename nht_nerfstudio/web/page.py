@@ -17,7 +17,6 @@ import numpy as np
 from PIL import Image, ImageFilter
 
 from nht_nerfstudio.novel_views.extent import measure_extent
-from nht_nerfstudio.primitives import Primitives
 from nht_nerfstudio.scene.decoder import DIRECTION_SCALE
 from nht_nerfstudio.scene.scene import Scene, draw_colours, drawable, viewpoints_of
 from nht_nerfstudio.scene.viewpoints import as_pinhole, views_of
@@ -37,7 +36,7 @@ _GZIP_WINDOW = 16 + zlib.MAX_WBITS
 def write_page(file: BinaryIO, scene: Scene, title: str) -> None:
     """Writes the page. Primitives that are never drawn, and any semantic head, are left out."""
     scene = drawable(scene)
-    records = records_from(Primitives(*(tensor.cpu() for tensor in scene.primitives)), scene.appearance)
+    records = records_from(scene.primitives.to("cpu"), scene.appearance)
     file.write(viewer_html(title, _poster(scene)).encode(errors="replace"))
     _write_part(file, [json.dumps(_description(scene, records), allow_nan=False).encode()])
     _write_part(file, [weight_blocks(scene).tobytes()])

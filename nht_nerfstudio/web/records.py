@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from nht_nerfstudio.primitives import Primitives
-from nht_nerfstudio.primitives.ellipsoid import Ellipsoid, unit_quats
+from nht_nerfstudio.primitives.ellipsoid import unit_quats
 from nht_nerfstudio.primitives.hits import MAX_LOG_SCALE
 from nht_nerfstudio.scene.appearance import Appearance
 
@@ -57,7 +57,7 @@ def records_from(primitives: Primitives, appearance: Appearance) -> Records:
         latents = functional.pad(primitives.features.unflatten(1, (-1, 3)), (0, 1))
         latent_steps = _latent_steps(latents)
 
-    geometry = _ellipsoid_steps(primitives) if isinstance(primitives.kind, Ellipsoid) else _triangle_steps(primitives)
+    geometry = _GEOMETRY_STEPS[primitives.kind.name](primitives)
     fields = [
         primitives.centres.numpy().astype("<f4", order="C"),
         _zigzag(primitives.opacities[:, None] / _LOGIT_STEP),
@@ -106,3 +106,6 @@ def _zigzag(steps: Tensor) -> np.ndarray:
     """Rounds to integers, and codes them so that small ones of either sign have a high byte of zero."""
     integers = steps.round().clamp(-_MAX_INTEGER, _MAX_INTEGER).short().contiguous().numpy()
     return ((integers << 1) ^ (integers >> 15)).astype("<u2")
+
+
+_GEOMETRY_STEPS = {"gaussian": _ellipsoid_steps, "surfel": _ellipsoid_steps, "triangle": _triangle_steps}

@@ -18,8 +18,8 @@ from torch.utils._pytree import tree_leaves
 
 from nht_nerfstudio.decoder import engines, fused
 from nht_nerfstudio.errors import InputError
-from nht_nerfstudio.plugin.resolve import resolve_device
-from nht_nerfstudio.primitives import KINDS, Primitives
+from nht_nerfstudio.plugin.request import choose_device
+from nht_nerfstudio.primitives import KINDS
 from nht_nerfstudio.render import cuda, devices, native
 from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.scene import frame
@@ -90,7 +90,7 @@ def moved(scene, view, move):
     ray_grid.directions, ray_grid.cones, ray_grid.children = map(
         move, (ray_grid.directions, ray_grid.cones, ray_grid.children)
     )
-    scene = replace(scene, primitives=Primitives(*map(move, scene.primitives)), decoder=move(scene.decoder))
+    scene = replace(scene, primitives=scene.primitives.map(move), decoder=move(scene.decoder))
     return scene, View(ray_grid, move(view.camera_to_world))
 
 
@@ -121,17 +121,6 @@ def test_a_frame_on_a_fake_second_card(seen, monkeypatch, kind, width):
     assert seen.waits == 1 and ("blend_and_decode" in seen.launches) == (width == 64)
 
 
-class CameraOptimizerStandIn:
-    def __init__(self):
-        self.pose_adjustment = torch.zeros(5, 3, 4, device="meta", requires_grad=True)
-
-    def __call__(self, indices):
-        return self.pose_adjustment[indices]
-
-    def get_loss_dict(self, losses):
-        losses["penalty"] = self.pose_adjustment.square().sum()
-
-
 @pytest.mark.parametrize("width", [16, 64])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_training_step_waits_once(seen, monkeypatch, kind, width):
@@ -139,10 +128,15 @@ def test_a_training_step_waits_once(seen, monkeypatch, kind, width):
         global_adam, "adam", lambda *tensors, **options: KernelsStandIn(seen).adam(tensors[1:], options)
     )
     scene, view = moved(scene_with(kind, width), make_view(), lambda real: real.to("meta"))
-    options = {"correct_exposure": True, "normal_weight": 1, "distortion_weight": 1, "surface_start": 0}
+    options = {
+        "correct_exposure": True,
+        "refine_poses": "SO3xR3",
+        "normal_weight": 1,
+        "distortion_weight": 1,
+        "surface_start": 0,
+    }
     recipe = Recipe(**asdict(scene.appearance), **options, refinement="error", refine_stop=0, pixel_strides=(2,))
-    poses = CameraOptimizerStandIn()
-    fit = Fit(scene, Schedule(recipe, 10), Units(1.0, 1.0), 0, 5, poses)
+    fit = Fit(scene, Schedule(recipe, 10), Units(1.0, 1.0), seed=0, photos=5)
     photo = torch.zeros(29, 37, 4, dtype=torch.uint8), torch.ones(29, 37, dtype=torch.bool)
     with Uploads() as uploads:
         report = fit.step(0, Example(view, *photo))
@@ -193,8 +187,8 @@ def test_a_card_that_runs_nothing_gives_way_to_the_cpu(monkeypatch, capsys):
     with pytest.raises(InputError, match="no kernel image"):
         devices.usable_device("cuda")
     config = parse("nht", ["--machine.device-type", "cuda"])
-    resolve_device(config, 0)
+    choose_device(config, 0)
     assert config.machine.device_type == "cpu"
     monkeypatch.setattr(sys, "argv", ["ns-train", "nht", "--machine.device-type", "cuda"])
     with pytest.raises(InputError, match="no kernel image"):
-        resolve_device(parse("nht", sys.argv[2:]), 0)
+        choose_device(parse("nht", sys.argv[2:]), 0)

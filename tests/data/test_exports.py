@@ -238,7 +238,7 @@ def test_polycam_cameras_without_a_size(tmp_path, size):
 
 def test_polycams_black_rim_is_masked(tmp_path):
     write_polycam(tmp_path, POSES, size=(256, 192))
-    mask = NHTDataset(parse(tmp_path)).get_mask(0)
+    mask = NHTDataset(parse(tmp_path)).files.mask(0)
     assert mask[3:-3, 3:-3].all()
     assert mask.sum() == 250 * 186
 

@@ -51,8 +51,8 @@ def test_instant_ngps_masks_leave_out_what_is_not_black(tmp_path):
     write_mask(tmp_path / "images/dynamic_mask_001.png", np.where(RIGHT_HALF, 40, 0).astype(np.uint8))
     write_mask(tmp_path / "masks/002.png")
     dataset = NHTDataset(parse(tmp_path))
-    np.testing.assert_array_equal(dataset.get_mask(0), ~RIGHT_HALF)
-    np.testing.assert_array_equal(dataset.get_mask(1), RIGHT_HALF)
+    np.testing.assert_array_equal(dataset.files.mask(0), ~RIGHT_HALF)
+    np.testing.assert_array_equal(dataset.files.mask(1), RIGHT_HALF)
     assert "leaving out what is white" in read_capture(tmp_path).notes[2]
 
 

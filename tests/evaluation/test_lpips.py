@@ -15,7 +15,7 @@ import torch
 import torchvision
 from torchmetrics.image.lpip import LearnedPerceptualImagePatchSimilarity
 
-from benchmarks import lpips_weights
+from benchmarks.images import lpips_weights
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.evaluation import lpips
 from nht_nerfstudio.evaluation.lpips import FEATURES_FILE, VGG_FILE, Lpips
@@ -202,3 +202,10 @@ def test_the_converter_runs_no_code(cache, tmp_path):
     with pytest.raises(InputError, match="is not part of an array"):
         lpips_weights.main(stand_in_archive(tmp_path, Touch(cache / "touched")))
     assert not list(cache.iterdir())
+
+
+def test_a_change_in_torchmetrics_is_not_taken_for_a_damaged_file(cache, monkeypatch):
+    (cache / "vgg16-features.pth").write_bytes(saved(stand_in_weights()))
+    monkeypatch.delattr("torchmetrics.functional.image.lpips._LPIPS")
+    with pytest.raises(ImportError):
+        Lpips()(torch.zeros(3, 16, 16), torch.zeros(3, 16, 16))

@@ -38,7 +38,7 @@ def cloud(monkeypatch):
     pose = looking_at(TARGET, EYE, up=torch.tensor([0.0, 0.0, 1.0]))
     primitives = random_primitives(pose, count=400, features=48, size=0.04, distance=6, spread=0.5)
     features = torch.cat([primitives.features[:, :3].clamp(-1.5, 1.5), primitives.features[:, 3:] / 12], dim=1)
-    primitives = primitives._replace(features=features, scales=primitives.scales.clamp(-3.7, -2))
+    primitives = primitives.changed(features=features, scales=primitives.scales.clamp(-3.7, -2))
     return replace(sample("sh"), primitives=primitives, viewpoints=(Viewpoint(OPTICS, pose),), background=BLACK)
 
 
@@ -63,7 +63,7 @@ def test_a_tilted_capture_opens_upright_with_its_colours(page, cloud, tmp_path, 
     scene = in_capture(cloud, random_pose()[:, :3], scale=3)
     export(scene, tmp_path / f"a{suffix}", splats=True)
     drawn = draw_with_three(page, tmp_path / f"a{suffix}", OPTICS, y_up(EYE, 3), y_up(TARGET, 3))
-    base_colours = scene.primitives._replace(features=scene.primitives.features * (torch.arange(48) < 3))
+    base_colours = scene.primitives.changed(features=scene.primitives.features * (torch.arange(48) < 3))
     # three.js cuts each splat off at two standard deviations, which keeps it from coming nearer.
     assert psnr(drawn, own_picture(scene)) > 28
     assert psnr(drawn, own_picture(replace(scene, primitives=base_colours))) < 25

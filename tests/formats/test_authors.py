@@ -12,12 +12,12 @@ from plyfile import PlyData, PlyElement
 from nht_nerfstudio import InputError, load
 from nht_nerfstudio.cli.main import main
 from nht_nerfstudio.decoder.network import Network, spherical_harmonics
-from nht_nerfstudio.primitives import Primitives
+from nht_nerfstudio.primitives import GAUSSIAN, Primitives
 from nht_nerfstudio.render import reference
 from tests.formats.test_checkpoint import Payload
 from tests.scenes import make_camera, make_view, random_pose, random_primitives
 
-SPLATS = random_primitives(random_pose(), features=48)._asdict()
+SPLATS = random_primitives(random_pose(), features=48).by_name()
 SPLATS["features"] = SPLATS["features"].half().float()
 
 
@@ -37,7 +37,7 @@ def they_draw(splats):
     x, y, z = ((splats["means"] - random_pose()[:, 3]) @ random_pose()[:, :3]).T
     across = (camera.cx + camera.fx * x / -z) / camera.width
     down = (camera.cy - camera.fy * y / -z) / camera.height
-    return Primitives(**splats).rows(
+    return Primitives(GAUSSIAN, **splats).rows(
         ((-z >= 0.01) & ((across - 0.5).abs() <= 0.6) & ((down - 0.5).abs() <= 0.6)).flatten()
     )
 

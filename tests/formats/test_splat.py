@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import torch
 
-from benchmarks import sharing_classic as classic
+from benchmarks.sharing import classic
 from nht_nerfstudio.formats.splat import write_splats
 from nht_nerfstudio.scene.similarity import similarity_from, transform_primitives
 from tests.samples import psnr, sample
@@ -13,7 +13,7 @@ from tests.scenes import make_camera, random_pose, random_primitives
 
 def test_harmonics_and_shapes_are_written_as_viewers_read_them(tmp_path):
     splats = random_primitives(random_pose(), count=300, features=48, size=0.05, distance=6)
-    splats = splats._replace(features=splats.features / 4, scales=splats.scales.clamp(min=-3, max=-2))
+    splats = splats.changed(features=splats.features / 4, scales=splats.scales.clamp(min=-3, max=-2))
     scene = replace(sample("sh"), primitives=splats)
     camera = make_camera(96, 72, focal=300)
     to_file = torch.column_stack([3 * random_pose(7)[:, :3], torch.ones(3)]).double()

@@ -1,5 +1,6 @@
-"""A run of format 1 still opens, draws the same picture and trains on."""
+"""A run that a release stored still opens, draws the same picture and trains on."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -81,6 +82,32 @@ def test_it_resumes_under_the_recipe_that_it_began_with(name, in_place):
     assert (began.rate_schedule, began.refinement, began.variation_gain, began.rmse_weight) == ("paper", "error", 1, 0)
     resumed = train("capture", "later", "--load-dir", in_place / "nerfstudio_models", small=(), steps=401)
     assert checkpoint(resumed).schedule.recipe == began
+
+
+@pytest.mark.parametrize("file", ["v2-run/config.yml", "v2-run.nht", "v2-run-compressed.nht"])
+def test_version_2_draws_its_picture(file):
+    assert psnr(first_picture(load(FOLDER / file)), stored_picture("run", version=2)) > 40
+
+
+def test_a_run_of_version_2_with_exposure_and_poses_goes_on_as_it_did(sample_capture, tmp_path):
+    models = FOLDER / "v2-run" / "nerfstudio_models"
+    config = train(sample_capture, tmp_path, "--load-dir", models, "--load-step", 200, small=(), steps=None)
+    resumed, finished = checkpoint(config), checkpoint(FOLDER / "v2-run" / "config.yml")
+    assert resumed.schedule == finished.schedule and resumed.schedule.recipe.refine_poses == "SO3xR3"
+    # Another processor rounds differently, so the two runs are only close.
+    assert psnr(first_picture(resumed.scene), stored_picture("run", version=2)) > 22
+    for name in ("poses", "exposure"):
+        assert torch.cosine_similarity(resumed.state[name].flatten(), finished.state[name].flatten(), dim=0) > 0.7
+
+
+def test_nerfstudios_tools_open_a_run_of_version_2_with_its_poses(sample_capture, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(sample_capture, "capture")
+    config = shutil.copytree(FOLDER / "v2-run", Path("v2-run/test/nht-lite/now")) / "config.yml"
+    pipeline = eval_setup(config)[1]
+    assert torch.equal(pipeline.model.camera_optimizer.pose_adjustment.cpu(), checkpoint(config).state["poses"])
+    reported = json.loads(config.with_name("report.json").read_text())["psnr"]
+    assert pipeline.get_average_eval_image_metrics()["psnr"] == pytest.approx(reported, abs=0.02)
 
 
 @pytest.mark.parametrize("file", ["v2-cameras.nht", "v2-cameras.ckpt"])

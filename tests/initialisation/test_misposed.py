@@ -2,12 +2,14 @@ import json
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
 from benchmarks.poses import terrain
 from nht_nerfstudio.evaluation import report
-from nht_nerfstudio.plugin.datamanager import NHTDataManagerConfig
-from nht_nerfstudio.plugin.dataparser import NHTDataParserConfig
+from nht_nerfstudio.run.capture import RunCapture
+from nht_nerfstudio.run.reading import open_capture
+from nht_nerfstudio.run.settings import DataSettings
 from nht_nerfstudio.training.recipe import Recipe
 from tests.runs import assert_same_weights, checkpoint, train
 
@@ -28,8 +30,8 @@ def write(folder, true_poses, wrong=()):
 
 
 def left_out(folder, **settings):
-    capture = NHTDataManagerConfig(data=folder, dataparser=NHTDataParserConfig(eval_interval=0)).setup()
-    return sorted(set(range(len(capture.train_dataset))) - set(capture.trusted_photos(Recipe(**settings))))
+    capture = RunCapture(open_capture(folder, DataSettings(eval_interval=0)), torch.device("cpu"))
+    return sorted(set(range(len(capture.photos))) - set(capture.trusted_photos(Recipe(**settings))))
 
 
 @pytest.mark.parametrize("wrong", [[], [5], [5, 6, 7, 8], [2, 3, 15, 16]])

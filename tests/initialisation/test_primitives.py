@@ -25,7 +25,7 @@ def test_primitives_can_start_flat_on_their_surface(kind):
     rotation = random_pose()[:, :3]
     wall = torch.cartesian_prod(torch.arange(6.0), torch.arange(6.0), torch.zeros(1)) @ rotation.T
     start = initial_primitives(Points(wall, torch.zeros(36, 3)), Recipe(kind, start_flat=True), 1.0, torch.Generator())
-    start = start._replace(**{name: tensor.double() for name, tensor in start._asdict().items()})
+    start = start.map(torch.Tensor.double)
     ray = rotation[None, :, 2].double()
     normals = start.kind.reference_hits(start, -ray, ray, torch.ones(36)).normals
     assert (normals @ ray[0]).abs().min() > 0.999

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from nht_nerfstudio.primitives import Primitives
+from nht_nerfstudio.primitives import KINDS, Primitives
 from nht_nerfstudio.render.blend import SH_BASE
 from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.scene.decoder import even_directions
@@ -19,5 +19,5 @@ def ball(viewpoints, opacity=5.0):
     features[:, :3] = (torch.tensor([1.0, 0.5, 0.0]) - 0.5) / SH_BASE
     sizes = torch.full((len(x), 2), math.log(0.06))
     quats = torch.stack([1 + z, -y, x, 0 * z], 1)
-    surfels = Primitives(centres, quats, sizes, torch.full_like(x, opacity), features)
+    surfels = Primitives(KINDS["surfel"], centres, quats, sizes, torch.full_like(x, opacity), features)
     return Scene(surfels, torch.empty(0), Appearance("surfel", feature_encoding="sh"), viewpoints=viewpoints)

@@ -15,9 +15,9 @@ from PIL import Image
 from nht_nerfstudio import load
 from nht_nerfstudio.demo.capture import ground_truth, orbit
 from nht_nerfstudio.demo.world import OBJECT_NAMES
-from nht_nerfstudio.plugin import photos
 from nht_nerfstudio.plugin.dataset import NHTDataset
 from nht_nerfstudio.render.cameras import view_from_camera
+from nht_nerfstudio.run import photos
 from nht_nerfstudio.training.extensions.poses import PoseRefinement
 from tests.runs import assert_same_weights, checkpoint, ns_export, train
 
@@ -61,7 +61,7 @@ def test_every_projection_trains(run, capture, tmp_path, lens):
     for dataset in (datamanager.train_dataset, datamanager.eval_dataset):
         for index, path in enumerate(dataset.image_filenames):
             rgb = scene.render(dataset.cameras[index])["rgb"]
-            has_ray = photos.Photos(dataset, torch.device("cpu")).example(index).view.ray_grid.has_ray
+            has_ray = photos.Photos(dataset.files, torch.device("cpu")).example(index).view.ray_grid.has_ray
             Image.fromarray((255 * rgb.where(has_ray[..., None], torch.rand_like(rgb))).byte().numpy()).save(path)
     assert scores(train(data, tmp_path, *CPU, steps=100))["psnr"] > 21
 
@@ -139,9 +139,9 @@ def test_the_camera_optimiser_turns_a_disturbed_pose_back(capture, tmp_path):
     ns_export().ExportCameraPoses(config, tmp_path).main()
     exported = torch.tensor(json.loads((tmp_path / "transforms_train.json").read_text())[2]["transform"])
     given = view_from_camera(pipeline.datamanager.train_dataset.cameras[2], pipeline.device)
-    torch.testing.assert_close(
-        exported, PoseRefinement(None, pipeline.model.pose_optimizer).adjust_view(given, 2).camera_to_world.cpu()
-    )
+    refinement = PoseRefinement(checkpoint(config).schedule, 14, pipeline.device)
+    refinement.parameters["poses"].data = checkpoint(config).state["poses"].to(pipeline.device)
+    torch.testing.assert_close(exported, refinement.adjust_view(given, 2).camera_to_world.cpu())
     assert (exported - given.camera_to_world.cpu()).abs().max() > 0.01
 
 

@@ -177,10 +177,10 @@ def test_the_stock_dataparser_gets_seed_points_and_checks(tmp_path):
     transform = outputs.dataparser_transform.numpy()
     expected = (cloud()[0] @ transform[:, :3].T + transform[:, 3]) * outputs.dataparser_scale
     np.testing.assert_allclose(seed_points(config, outputs), expected, atol=1e-5)
-    NHTDataset(outputs).check()
+    NHTDataset(outputs).files.check()
     (tmp_path / "images/002.png").unlink()
     with pytest.raises(InputError, match=r"002\.png is missing"):
-        NHTDataset(outputs).check()
+        NHTDataset(outputs).files.check()
     write_transforms(tmp_path, ring_poses(4))
     assert seed_points(config, outputs) is None
     outputs.metadata["points3D_xyz"] = torch.ones(2, 3)

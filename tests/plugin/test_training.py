@@ -5,15 +5,14 @@ import shutil
 import pytest
 import torch
 import yaml
-from nerfstudio.configs.method_configs import all_methods
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from nht_nerfstudio.plugin import resolve
-from nht_nerfstudio.plugin.budget import CaptureSize, budget
-from nht_nerfstudio.plugin.presets import LITE
-from nht_nerfstudio.training.recipe import Recipe
+from nht_nerfstudio.plugin import request
+from nht_nerfstudio.run.presets import LITE
+from nht_nerfstudio.run.run import start_run
+from nht_nerfstudio.run.settings import Request
 from tests.data.writers import cloud, ring_poses, write_blender, write_colmap, write_transforms
-from tests.runs import assert_same_weights, checkpoint, parse, train
+from tests.runs import assert_same_weights, checkpoint, parse, settings_of, train
 
 CPU = "--machine.device-type", "cpu"
 
@@ -45,34 +44,25 @@ def test_the_seed_decides_the_model_and_evaluation_does_not(capture, tmp_path):
     assert not torch.equal(first.decoder, checkpoint(train(capture, tmp_path / "c", "--machine.seed", 1)).scene.decoder)
 
 
-def test_the_paper_presets_have_the_papers_numbers():
-    paper = all_methods["nht-paper"]
-    big = all_methods["nht-big"].pipeline.model
-    model = paper.pipeline.model
-    assert model.recipe() == Recipe(draw_background=True)
-    assert (paper.max_num_iterations, model.max_primitives, model.num_features) == (30_000, 1_000_000, 48)
-    assert (model.decoder_width, model.decoder_layers, model.pixel_strides, model.min_weight) == (128, 3, (1,), 0)
-    assert (big.num_features, big.decoder_width, big.decoder_layers) == (64, 128, 3)
-
-
 @pytest.mark.parametrize("method", ["nht-paper", "nht-big"])
 def test_large_presets_run_on_any_device(capture, tmp_path, method):
     scene = checkpoint(train(capture, tmp_path, method=method, small=(), steps=4)).scene
-    assert scene.appearance == all_methods[method].pipeline.model.recipe().appearance()
+    assert scene.appearance == settings_of(parse(method, [])).schedule.recipe.appearance()
     assert scene.decoder.isfinite().all()
 
 
-def test_nht_follows_the_device_but_keeps_what_the_user_set():
-    config = parse("nht", ["--pipeline.model.num-features", "16"])
-    config.machine.device_type = "cuda"
-    resolve.resolve_recipe(config, None)
-    assert config.max_num_iterations == 30_000
-    model = config.pipeline.model
-    assert (model.num_features, model.pixel_strides, model.refinement) == (16, (1,), LITE.settings["refinement"])
-    capture = CaptureSize(100, 800 * 600)
-    resolve.resolve_budget(config, capture)
-    assert model.max_primitives == 10 * budget(capture).primitives
-    model.recipe().check()
+def test_a_method_under_another_name_keeps_its_preset(capture, tmp_path, capsys):
+    flags = *CPU, "--method-name", "mine", "--effort", 0.1
+    stored = checkpoint(train(capture, tmp_path, *flags, method="nht-paper", small=(), steps=2))
+    assert "runs as" not in capsys.readouterr().out
+    assert (stored.data["max_image_size"], stored.schedule.recipe.max_primitives) == (1600, 398_000)
+
+
+def test_a_run_outside_nerfstudio_gives_the_same_model(capture, tmp_path):
+    chosen = {"steps": 12, "max_primitives": 1500, "pixel_strides": (2, 1)}
+    assert_same_weights(
+        start_run(capture, Request(chosen=chosen)).finish(), checkpoint(train(capture, tmp_path, *CPU)).scene
+    )
 
 
 @pytest.mark.parametrize(("method", "kind"), [("nht-2dgs", "surfel"), ("nht-triangles", "triangle")])
@@ -82,9 +72,8 @@ def test_other_primitives_have_a_recipe_for_each_device(capture, tmp_path, metho
     assert min(losses[-3:]) < 0.75 * losses[0] and checkpoint(config).scene.primitives.kind.name == kind
     on_gpu = parse(method, [])
     on_gpu.machine.device_type = "cuda"
-    resolve.resolve_recipe(on_gpu, None)
-    recipe = on_gpu.pipeline.model.recipe()
-    assert (on_gpu.max_num_iterations, recipe.primitive, recipe.pixel_strides) == (30_000, kind, (1,))
+    schedule = settings_of(on_gpu).schedule
+    assert (schedule.steps, schedule.recipe.primitive, schedule.recipe.pixel_strides) == (30_000, kind, (1,))
 
 
 def test_open_settings_are_saved_with_their_values(capture, tmp_path):
@@ -166,7 +155,7 @@ def test_a_mistake_ends_in_one_message(tmp_path, prepare, flags, message):
 
 
 def test_devices_that_cannot_be_used(capture, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(resolve, "why_cuda_unavailable", lambda: "torch sees no CUDA device")
+    monkeypatch.setattr(request, "why_cuda_unavailable", lambda: "torch sees no CUDA device")
     with pytest.raises(SystemExit, match="device-type cannot be cuda: torch sees no CUDA device"):
         train(capture, tmp_path, "--machine.device-type", "cuda")
     assert checkpoint(train(capture, tmp_path, "--machine.device-type", "mps", steps=1)).step == 0

@@ -43,7 +43,7 @@ def test_the_filter_comes_closer_to_supersampling(kind, share_left):
     camera.rescale_output_resolution(1 / 6)
     coarse = view_from_camera(camera, torch.device("cpu"))
     cloud = random_primitives(fine.camera_to_world, count=30, size=0.2, kind=kind)
-    cloud = cloud._replace(features=4 * cloud.features, opacities=cloud.opacities.clamp(max=0))
+    cloud = cloud.changed(features=4 * cloud.features, opacities=cloud.opacities.clamp(max=0))
     truth = functional.avg_pool2d(blend(cloud, fine).harmonics, 6)
     errors = [
         (reference.render(cloud, coarse, BlendOptions(pixel_filter=variance))[0].harmonics - truth).norm()

@@ -31,7 +31,7 @@ from tests.scenes import DISTORTION, make_camera, make_view, random_pose, random
 )
 def test_errors_name_the_argument(change, message):
     with pytest.raises(ValueError, match=message):
-        rasterize(random_primitives(random_pose())._replace(**change), make_view())
+        rasterize(random_primitives(random_pose()).changed(**change), make_view())
 
 
 def test_fields_are_read_by_name():

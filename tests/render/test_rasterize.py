@@ -41,9 +41,9 @@ def assert_matches_reference(primitives, view, blend_options=PAPER_BLEND, surfac
         our_loss = our_loss + (got * direction).sum()
         exact_loss = exact_loss + (want * direction).sum()
 
-    gradients = Primitives(*torch.autograd.grad(our_loss, ours))
+    gradients = Primitives(ours.kind, *torch.autograd.grad(our_loss, list(ours)))
     wanted = torch.autograd.grad(exact_loss, exact, materialize_grads=True)
-    for name, got, want in zip(ours._fields, gradients, wanted, strict=True):
+    for name, got, want in zip(ours.by_name(), gradients, wanted, strict=True):
         # Tensor cores sum the features' gradients, from terms that are rounded to half precision.
         allowed = 1.5e-3 if name == "features" and fetches_halves() else 5e-4
         if got.numel():
@@ -93,7 +93,7 @@ def test_culling_behind_veils_loses_no_hit(kind):
     """Wide primitives dim whole blocks evenly, which is where the bounds of those behind them shrink most."""
     view = make_view(64, 48)
     veils = random_primitives(view.camera_to_world, 8, size=1.0, distance=1.5, spread=0.1, seed=1, kind=kind)
-    veils = veils._replace(opacities=torch.zeros(8))
+    veils = veils.changed(opacities=torch.zeros(8))
     behind = random_primitives(view.camera_to_world, size=0.3, distance=4.0, kind=kind)
     cloud = veils.joined(behind)
     blend_options = BlendOptions(min_weight=0.02)
@@ -212,7 +212,7 @@ def test_a_poisoned_primitive_is_left_out(cloud, view, poison):
         (tensor if tensor.numel() else cloud.means)[index : index + 1].view(-1)[-1] = poison
     cloud.features[5, 0] = 1e30
     image, gradients = assert_matches_reference(cloud, view)
-    assert torch.equal(image.harmonics, blend(Primitives(*(tensor[6:] for tensor in cloud)), view).harmonics)
+    assert torch.equal(image.harmonics, blend(cloud.map(lambda tensor: tensor[6:]), view).harmonics)
     assert not any(gradient[:6].any() for gradient in gradients)
 
 
@@ -254,7 +254,7 @@ def test_the_pose_gradient_is_that_of_moving_the_camera(cloud, view):
 
 
 def test_densification_stats_share_out_weight_and_error(cloud, view):
-    ones = with_gradients(cloud._replace(features=torch.ones(len(cloud.means), 2)))
+    ones = with_gradients(cloud.changed(features=torch.ones(len(cloud.means), 2)))
     exact, too_close = reference.render(ones, view, BlendOptions("flat"))
     stats = DensificationStats(torch.rand(too_close.shape, generator=torch.Generator().manual_seed(0)) * ~too_close)
     expected = torch.autograd.grad(

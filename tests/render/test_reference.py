@@ -18,6 +18,7 @@ STRAIGHT_AHEAD = View(RayGrid(torch.tensor([0.0, 0.0, -1.0]).view(3, 1, 1)), tor
 def spheres(means, opacities, features):
     count = len(means)
     return Primitives(
+        KINDS["gaussian"],
         torch.tensor(means),
         torch.tensor([[1.0, 0, 0, 0]] * count),
         torch.zeros(count, 3),
@@ -39,7 +40,8 @@ def test_gradients_equal_finite_differences(kind, encoding):
 
     def blended(*tensors):
         return tuple(
-            planes * ~too_close for planes in reference.render(Primitives(*tensors), view, BlendOptions(encoding))[0]
+            planes * ~too_close
+            for planes in reference.render(Primitives(KINDS[kind], *tensors), view, BlendOptions(encoding))[0]
         )
 
     assert torch.autograd.gradcheck(blended, tuple(cloud), atol=1e-7, rtol=1e-5)
@@ -111,7 +113,9 @@ def test_spherical_harmonics_are_gsplats():
 def test_a_tilted_disc_by_hand():
     # Turned 60 degrees about y, so the ray meets it 1 from its centre: half a standard deviation.
     quat, scales = torch.tensor([[math.sqrt(3) / 2, 0, 0.5, 0]]), torch.tensor([[2.0, 9]]).log()
-    disc = Primitives(torch.tensor([[-0.5, 0, -3]]), quat, scales, torch.zeros(1), torch.tensor([[1.0, 0, 0]]))
+    disc = Primitives(
+        KINDS["surfel"], torch.tensor([[-0.5, 0, -3]]), quat, scales, torch.zeros(1), torch.tensor([[1.0, 0, 0]])
+    )
     image, _ = reference.render(disc, STRAIGHT_AHEAD, BlendOptions("identity"))
     alpha, weight = 0.5 * math.exp(-1 / 8), 1 / 3 + math.sqrt(3) / 12
     assert image.harmonics.item() == pytest.approx(alpha * weight)
@@ -122,7 +126,7 @@ def test_a_triangle_by_hand():
     # The 3-4-5 triangle has an in-radius of 1. The ray passes 0.5 from one leg and 0.8 from the other.
     corners = torch.tensor([[0.0, 0, -2], [4, 0, -2], [0, 3, -2]]) - torch.tensor([0.8, 0.5, 0])
     sharpness, features = torch.tensor([[1.99]]).log(), torch.tensor([[0.0, 1, 3]])
-    triangle = Primitives(corners.view(1, 9), torch.zeros(1, 0), sharpness, torch.zeros(1), features)
+    triangle = Primitives(KINDS["triangle"], corners.view(1, 9), torch.zeros(1, 0), sharpness, torch.zeros(1), features)
     image, _ = reference.render(triangle, STRAIGHT_AHEAD, BlendOptions("identity"))
     assert image.accumulation.item() == pytest.approx(0.5 * 0.5**2)
     assert image.harmonics.item() == pytest.approx(0.125 * (0.8 / 4 + 0.5))

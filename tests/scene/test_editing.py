@@ -37,7 +37,7 @@ def test_scene_and_camera_moved_together_give_the_same_picture(name, view_encodi
     assert psnr(after["rgb"], before["rgb"]) > 60
     assert psnr(after["depth"] / SCALE, before["depth"]) > 50
     assert psnr(first_picture(moved), first_picture(scene)) > 60
-    with_old_features = moved.primitives._replace(features=scene.primitives.features)
+    with_old_features = moved.primitives.changed(features=scene.primitives.features)
     unturned = replace(moved, decoder=scene.decoder, primitives=with_old_features)
     assert psnr(unturned.render(camera)["rgb"], before["rgb"]) < 45
 
@@ -90,7 +90,7 @@ def test_what_is_cut_away_shows_one_flat_colour(name):
 def test_a_cut_does_not_darken_a_scene_that_is_not_opaque():
     scene = sample()
     thin, solid = (
-        replace(scene, primitives=scene.primitives._replace(scales=scene.primitives.scales + growth))
+        replace(scene, primitives=scene.primitives.changed(scales=scene.primitives.scales + growth))
         for growth in (-1, 1)
     )
     assert solid.keep([]).background == (0, 0, 0) != solid.delete([0]).background

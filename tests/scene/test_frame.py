@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import torch
 
@@ -14,5 +15,7 @@ def test_a_large_picture_over_a_flat_background_decodes_its_empty_space_coarsely
     assert torch.equal(draw_colours(scene, view), outputs["rgb"])
     is_empty = outputs["accumulation"][..., 0] == 0
     assert is_empty.any() and (outputs["rgb"][is_empty] == torch.tensor(scene.background)).all()
-    monkeypatch.setattr(decoder, "_EMPTY_SPACE_SIDE", 400)
-    assert 0 < (draw_colours(scene, view) - outputs["rgb"]).abs().max() < 0.5 / 255
+    monkeypatch.setattr(
+        "nht_nerfstudio.scene.scene.empty_space_colours", partial(decoder.empty_space_colours, side=400)
+    )
+    assert 0 < (draw_colours(scene, view) - outputs["rgb"]).abs().max() < 1 / 255

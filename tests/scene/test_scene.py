@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from nht_nerfstudio import InputError
-from nht_nerfstudio.primitives import Primitives
+from nht_nerfstudio.primitives import GAUSSIAN, Primitives
 from nht_nerfstudio.scene.scene import subset
 from tests.scenes import make_camera, random_pose, random_scene
 
@@ -18,7 +18,7 @@ def test_depth_and_normals_of_a_wall():
     centre = pose[:, 3] - 2 * pose[:, 2]
     quat = torch.tensor([[math.cos(tilt / 2), math.sin(tilt / 2), 0, 0]])
     scales = torch.tensor([[6.0, 6, -9]])
-    wall = Primitives(centre[None], quat, scales, torch.tensor([9.0]), torch.zeros(1, 16))
+    wall = Primitives(GAUSSIAN, centre[None], quat, scales, torch.tensor([9.0]), torch.zeros(1, 16))
     outputs = replace(random_scene(), primitives=wall).render(camera)
 
     rays = camera.generate_rays(0)

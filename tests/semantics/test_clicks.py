@@ -85,7 +85,7 @@ def test_what_no_camera_sees_goes_with_the_object_round_it(field):
     selection = field.selector.select([click_on(scene, "glossy ball")], None, 0.5)
     centres = torch.tensor([[0.55, 0.4, 0.45, 1], [-0.45, -0.62, 0.45, 1]]).double()  # Those of the ball and the box.
     means = (centres @ scene.to_capture.inverse().T)[:, :3].float()
-    assert selection.mask(scene.primitives.rows(torch.arange(2))._replace(means=means)).tolist() == [True, False]
+    assert selection.mask(scene.primitives.rows(torch.arange(2)).changed(means=means)).tolist() == [True, False]
 
 
 def test_nht_query_shows_the_cameras_and_splits_the_scene_at_a_point(field, tmp_path, monkeypatch):
@@ -143,6 +143,6 @@ def test_weighted_sums_are_the_transpose_of_blending(backend):
     colours = torch.rand(len(scene), 42, generator=generator).to(backends.device())
     image = torch.rand(29, 37, 42, generator=generator).to(backends.device())
     options = BlendOptions("flat", scene.appearance.min_weight)
-    blended = rasterize(scene.primitives._replace(features=colours), view, options).harmonics
+    blended = rasterize(scene.primitives.changed(features=colours), view, options).harmonics
     expected = (blended.permute(1, 2, 0) * image).sum((0, 1))
     torch.testing.assert_close((weighted_sums(scene, view, image) * colours).sum(0), expected, rtol=2e-3, atol=0)

@@ -73,7 +73,7 @@ def test_the_result_does_not_depend_on_the_threads(example):
 def test_the_result_does_not_depend_on_the_unit_of_length(example):
     scene, (rotation, position) = random_scene(), example.view.camera_to_world.split(3, dim=1)
     means, _, scales, *_ = scene.primitives
-    larger = replace(scene, primitives=scene.primitives._replace(means=means * 64, scales=scales + math.log(64)))
+    larger = replace(scene, primitives=scene.primitives.changed(means=means * 64, scales=scales + math.log(64)))
     fits = new_fit(6, scene, refine_stop=0), new_fit(6, larger, Units(64.0, 64.0), refine_stop=0)
     far = example._replace(view=View(example.view.ray_grid, torch.cat([rotation, position * 64], dim=1)))
     near_losses, far_losses = (finish(*pair)[-1].terms for pair in zip(fits, (example, far), strict=True))

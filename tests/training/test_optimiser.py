@@ -6,7 +6,7 @@ import pytest
 import torch
 from gsplat.cuda._torch_impl import _quat_scale_to_covar_preci
 
-from nht_nerfstudio.primitives import KINDS, Primitives
+from nht_nerfstudio.primitives import KINDS
 from nht_nerfstudio.training.optimiser import PrimitiveAdam, Update
 from tests.backends import device, placed
 from tests.scenes import random_pose, random_primitives, with_gradients
@@ -34,7 +34,7 @@ def changed_rows(adam, before):
 def test_it_is_torchs_adam_with_the_regularisers(kind):
     adam = PrimitiveAdam(placed(cloud(kind=kind)))
     expected = with_gradients(cloud(kind=kind))
-    groups = [{"params": [tensor], "lr": RATES[name]} for name, tensor in expected._asdict().items()]
+    groups = [{"params": [tensor], "lr": RATES[name]} for name, tensor in expected.by_name().items()]
     stock = torch.optim.Adam(groups, eps=1e-15)
     for number in range(4):
         gradients = cloud(number + 1, kind=kind)
@@ -54,7 +54,7 @@ def test_unseen_primitives_and_frozen_geometry_stay():
 
     adam = PrimitiveAdam(placed(cloud()))
     step(adam, [None] * 4 + [cloud(1).features], Update(0, RATES, leading_features=3, leading_rate=0.5))
-    assert all(torch.equal(new.cpu(), old) for new, old in zip(adam.primitives[:4], cloud(), strict=False))
+    assert all(torch.equal(new.cpu(), old) for new, old in zip(list(adam.primitives)[:4], cloud(), strict=False))
     moved = (adam.primitives.features.cpu() - cloud().features).abs()
     assert torch.allclose(moved, torch.tensor([0.5] * 3 + [0.05] * 36), atol=1e-5)
 
@@ -87,7 +87,7 @@ def test_a_fault_in_a_feature_alone_retires_its_primitive(poison):
 
 def test_noise_injection_follows_the_covariance_and_spares_the_opaque():
     one = random_primitives(random_pose(), 1, 4, size=1)
-    many = Primitives(*(tensor.repeat_interleave(11_000, 0) for tensor in one))
+    many = one.map(lambda tensor: tensor.repeat_interleave(11_000, 0))
     many.opacities[:10_000] = torch.tensor(0.005).logit()
     many.opacities[10_000:] = 0
     adam = PrimitiveAdam(placed(many))

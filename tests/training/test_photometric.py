@@ -47,3 +47,14 @@ def test_masked_pixels_have_no_influence():
     assert not torch.autograd.grad(clean.loss, image)[0][:, ~mask].any()
     assert compare(image, image + 0.1, mask).psnr.item() == pytest.approx(20, abs=1e-3)
     assert compare(image, target, torch.zeros_like(mask), 0.2).loss == 0
+
+
+def test_a_pixel_counts_by_its_weight():
+    generator = torch.Generator().manual_seed(0)
+    image, target = torch.rand(2, 3, 20, 24, generator=generator)
+    weights = (2 * torch.rand(20, 24, generator=generator) - 0.5).clamp(0, 1)
+    image.requires_grad_()
+    got, want = (way(image, target, weights, 0.3) for way in (compare, compare_with_torch))
+    torch.testing.assert_close(got, want)
+    torch.testing.assert_close(got.mse, ((image - target).square().mean(0) * weights).sum() / weights.sum())
+    torch.testing.assert_close(*(torch.autograd.grad(one.loss + one.mse, image) for one in (got, want)))

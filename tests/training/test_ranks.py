@@ -10,10 +10,9 @@ from pathlib import Path
 import pytest
 import torch
 
-from nht_nerfstudio.plugin.budget import CaptureSize
-from nht_nerfstudio.plugin.resolve import resolve_budget, resolve_recipe
-from nht_nerfstudio.training import ranks
-from tests.runs import SMALL, checkpoint, command, parse, train, train_flags
+from nht_nerfstudio.run.budget import CaptureSize
+from nht_nerfstudio.run.settings import Request, resolve
+from tests.runs import SMALL, checkpoint, command, train, train_flags
 from tests.training import two_ranks
 
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
@@ -61,15 +60,10 @@ def test_only_the_seen_rows_travel_and_in_half_the_bytes(pair, share):
     assert first["bytes"] == (share if share < 0.7 else 1) * exact.nbytes / 2
 
 
-def test_ranks_divide_the_steps_and_scale_the_rates_that_were_left_open(monkeypatch):
-    flags = ["--machine.device-type", "cpu", "--pipeline.model.quats-lr", "0.001"]
-    monkeypatch.setattr(sys, "argv", ["ns-train", "nht", *flags])
-
+def test_ranks_divide_the_steps_and_scale_the_rates_that_were_left_open():
     def resolved(method, count):
-        monkeypatch.setattr(ranks, "rank_count", lambda: count)
-        config = parse(method, flags)
-        resolve_recipe(config, None)
-        return resolve_budget(config, CaptureSize(photos=50, pixels=200_000)), config.pipeline.model
+        schedule = resolve(Request(method, ranks=count, chosen={"quats_lr": 0.001}), CaptureSize(50, 200_000)).schedule
+        return schedule.steps, schedule.recipe
 
     for method in ("nht-paper", "nht-lite"):
         (steps, one), (divided, four) = resolved(method, 1), resolved(method, 4)

@@ -3,10 +3,10 @@ import math
 import pytest
 import torch
 
-from nht_nerfstudio.primitives import Primitives
+from nht_nerfstudio.primitives import KINDS, Primitives
 from nht_nerfstudio.render.blend import Surface
 from nht_nerfstudio.render.rasterize import rasterize
-from nht_nerfstudio.training.surface_losses import distortion, normal_error
+from nht_nerfstudio.training.extensions.surfaces import distortion, normal_error
 from tests.scenes import make_view
 
 TILT = 0.4
@@ -17,7 +17,9 @@ def walls(depths, opacities):
     means = torch.tensor([[0, 0, -depth] for depth in depths])
     rest = torch.tensor([quat] * count), torch.full((count, 2), 9.0), torch.tensor(opacities).logit()
     view = make_view(pose=torch.eye(4)[:3])
-    _, accumulation, surface = rasterize(Primitives(means, *rest, torch.zeros(count, 3)), view, surface=True)
+    _, accumulation, surface = rasterize(
+        Primitives(KINDS["surfel"], means, *rest, torch.zeros(count, 3)), view, surface=True
+    )
     return Surface.of(surface), accumulation, view.ray_grid
 
 

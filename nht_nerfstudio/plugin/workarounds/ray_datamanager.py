@@ -50,7 +50,7 @@ class RayDataManager(VanillaDataManager):
         size = torch.cat([cameras.height[index], cameras.width[index]])
         count = min(self.train_pixel_sampler.num_rays_per_batch, int(size.prod()))
         coords = torch.rand(count, 2, generator=generator) * size
-        mask = self.train_dataset.get_mask(index)
+        mask = self.train_dataset.files.mask(index)
         if mask is not None and mask.any():
             rows, columns = coords.long().minimum(size - 1).T
             coords = coords[mask[rows, columns]]

@@ -58,7 +58,7 @@ class SplatModel(NHTModel, SplatfactoModel):
             splats = _bake_for_export(self.scene)
         coefficients = splats.features.unflatten(1, (_SH_COEFFICIENTS, 3))
         return {
-            **splats._asdict(),
+            **splats.by_name(),
             "opacities": splats.opacities[:, None],
             "features_dc": coefficients[:, 0],
             "features_rest": coefficients[:, 1:],

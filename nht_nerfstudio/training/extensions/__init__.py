@@ -1,1 +1,1 @@
-"""What a run may learn besides the scene's colour: the semantic head, exposures and poses. Each has a file."""
+"""The optional parts of training, one to a file: what a run learns besides the scene, and further losses."""

@@ -22,12 +22,14 @@ class Batch(NamedTuple):
 
 
 class Extension:
-    """Owns one parameter, and overrides the hooks that it needs. `Fit.step` calls them in the order below."""
+    """An optional part of training. It overrides the hooks that it needs, and `Fit.step` calls them in the order below.
 
-    name: str
-    """The parameter's name in a checkpoint."""
-    parameter: Tensor
-    """A leaf, which the run's optimiser changes in place."""
+    Args:
+        parameters: The leaves that it learns, by their names in a checkpoint. The optimiser changes them in place.
+    """
+
+    def __init__(self, **parameters: Tensor) -> None:
+        self.parameters = parameters
 
     def adjust_view(self, view: View, photo: int) -> View:
         """Returns the view to render for that training photo."""
@@ -37,9 +39,17 @@ class Extension:
         """Tells whether `loss_terms` will read the decoder's last hidden layer."""
         return False
 
+    def needs_surface(self, batch: Batch) -> bool:
+        """Tells whether a later hook will read the render's depth or normals."""
+        return False
+
     def adjust_render(self, render: Render, photo: int) -> Render:
         """Returns the render to compare with that training photo."""
         return render
+
+    def pixel_weights(self, render: Render, batch: Batch) -> Tensor | None:
+        """Returns factors [H, W] on how much each pixel counts, in every loss and in densification."""
+        return None
 
     def loss_terms(self, render: Render, batch: Batch) -> dict[str, Tensor]:
         """Returns weighted terms to add to the photo's loss."""
@@ -49,9 +59,9 @@ class Extension:
         """Returns a loss that counts once in a step, however many photos the step has."""
         return None
 
-    def learning_rate(self, step: int) -> float | None:
-        """Returns None if the parameter is frozen at that step."""
-        raise NotImplementedError
+    def learning_rates(self, step: int) -> dict[str, float]:
+        """Returns the rate of each of the parameters that learns at that step."""
+        return {}
 
     def after_update(self) -> None:
         """This is called once the optimisers have stepped."""

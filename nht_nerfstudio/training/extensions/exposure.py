@@ -10,18 +10,17 @@ from nht_nerfstudio.training.schedule import Schedule
 class ExposureCorrection(Extension):
     """The parameter is [photos, 3, 4]: each photo's map less the identity."""
 
-    name = "exposure"
-
     def __init__(self, schedule: Schedule, photos: int, device: torch.device) -> None:
         self._schedule = schedule
-        self.parameter = torch.zeros(photos, 3, 4, device=device, requires_grad=True)
+        self._maps = torch.zeros(photos, 3, 4, device=device, requires_grad=True)
+        super().__init__(exposure=self._maps)
 
     def adjust_render(self, render: Render, photo: int) -> Render:
         # The mean is subtracted, so that a new view, which gets no correction, has the photos' mean exposure.
-        correction = self.parameter[photo] - self.parameter.mean(0)
+        correction = self._maps[photo] - self._maps.mean(0)
         # The offset is multiplied by the accumulation, so that empty space keeps its colour.
         inputs = torch.cat([render.colours, render.accumulation.detach()[None]]).flatten(1)
         return render._replace(colours=render.colours + (correction @ inputs).view_as(render.colours))
 
-    def learning_rate(self, step: int) -> float:
-        return self._schedule.recipe.exposure_lr * self._schedule.decay(step)
+    def learning_rates(self, step: int) -> dict[str, float]:
+        return {"exposure": self._schedule.recipe.exposure_lr * self._schedule.decay(step)}

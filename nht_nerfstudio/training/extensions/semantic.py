@@ -30,8 +30,6 @@ class SemanticHead(Extension):
     the components, and only the averaged head gives whole features.
     """
 
-    name = "head"
-
     def __init__(
         self, schedule: Schedule, averaged: Head, basis: Tensor | None, feature_length: float, seed: int
     ) -> None:
@@ -41,7 +39,8 @@ class SemanticHead(Extension):
         self._seed = seed
         self._basis = None if basis is None else basis.to(averaged.matrix)
         matrix = averaged.matrix.clone() if self._basis is None else self._basis @ averaged.matrix
-        self.parameter = matrix.requires_grad_()
+        self._matrix = matrix.requires_grad_()
+        super().__init__(head=self._matrix)
 
     def needs_hidden_layer(self, example: Example) -> bool:
         return example.features is not None
@@ -58,16 +57,16 @@ class SemanticHead(Extension):
         inputs = with_ones(sample.of(render.hidden))
         weights = _pixel_weights(sample, batch.target)
         self._update_moments(inputs.detach(), weights)
-        loss = semantic_loss(self.parameter, inputs, sample.values.flatten(0, 1), weights, self._feature_length)
+        loss = semantic_loss(self._matrix, inputs, sample.values.flatten(0, 1), weights, self._feature_length)
         return {"features": recipe.semantic_weight * loss}
 
-    def learning_rate(self, step: int) -> float:
+    def learning_rates(self, step: int) -> dict[str, float]:
         """The rate follows the decoder's, relative to the size of one channel of the features."""
-        channel_size = self._feature_length / len(self.parameter) ** 0.5
-        return _RATE_GAIN * self._schedule.decoder_rate(step) * channel_size
+        channel_size = self._feature_length / len(self._matrix) ** 0.5
+        return {"head": _RATE_GAIN * self._schedule.decoder_rate(step) * channel_size}
 
     def after_update(self) -> None:
-        matrix = self.parameter.detach()
+        matrix = self._matrix.detach()
         if self._basis is not None:
             matrix = self._basis.T @ matrix
         self._averaged.matrix.lerp_(matrix, 1 - EMA_DECAY)
@@ -124,8 +123,9 @@ def semantic_loss(matrix: Tensor, inputs: Tensor, targets: Tensor, weights: Tens
 def _pixel_weights(sample: FeatureSample, target: Target) -> Tensor | None:
     """A pixel of the map counts only if all the photo's pixels that it touches are opaque and in the mask."""
     known = target.alpha
-    if target.mask is not None:
-        known = target.mask.float() if known is None else known * target.mask
+    if target.weights is not None:
+        counts = (target.weights > 0).float()
+        known = counts if known is None else known * counts
     if known is None:
         return None
     return (sample.of(known[None])[:, 0] > 0.999).float()

@@ -1,7 +1,7 @@
 """The interface of a densification strategy, and the statistics that all strategies keep."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +12,21 @@ from nht_nerfstudio.training.example import Target
 from nht_nerfstudio.training.forward import Render
 from nht_nerfstudio.training.optimiser import PrimitiveAdam
 from nht_nerfstudio.training.randomness import Stream, generator_for
+from nht_nerfstudio.training.recipe import Recipe
 from nht_nerfstudio.training.schedule import Schedule
+
+_OWNED = (
+    "refine_start",
+    "refine_stop",
+    "refine_every",
+    "growth",
+    "full_at",
+    "noise",
+    "cut_triangles_from",
+    "clone_shift",
+)
+PUBLISHED_SETTINGS: dict[str, float] = {name: getattr(Recipe, name) for name in _OWNED}
+"""The settings of the strategies that the paper trains with."""
 
 
 class StepStats(NamedTuple):
@@ -51,6 +65,9 @@ class Strategy(ABC):
     A subclass implements `densify`, and `pixel_errors` if it wants errors shared out among the primitives.
     """
 
+    settings: ClassVar[dict[str, float]]
+    """The fields of `Recipe` that belong to the strategy, with its own values. Choosing it brings them along."""
+
     def __init__(self, optimiser: PrimitiveAdam, schedule: Schedule, seed: int, photos: int) -> None:
         self.optimiser = optimiser
         self.schedule = schedule
@@ -71,7 +88,11 @@ class Strategy(ABC):
         return None
 
     def step_pre_backward(self, render: Render, target: Target) -> None:
-        render.stats.pixel_errors = self.pixel_errors(render, target)
+        """Gives the backward pass the pixels' errors, weighted as the loss weighs them."""
+        errors = self.pixel_errors(render, target)
+        if errors is not None and target.weights is not None:
+            errors = (errors * target.weights).where(target.weights > 0, 0)
+        render.stats.pixel_errors = errors
 
     def step_post_backward(self, render: Render) -> None:
         """Adds one view's statistics to those of the step."""

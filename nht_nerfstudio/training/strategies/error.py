@@ -12,8 +12,7 @@ from nht_nerfstudio.training.strategies.splitting import SplittingStrategy
 
 class ErrorStrategy(SplittingStrategy):
     def pixel_errors(self, render: Render, target: Target) -> Tensor:
-        errors = (render.colours.detach() - target.colours).abs().sum(0)
-        return errors if target.mask is None else errors.where(target.mask, 0)
+        return (render.colours.detach() - target.colours).abs().sum(0)
 
     def split_chances(self, step: int) -> Tensor:
         return self.stats.errors

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nht_nerfstudio.primitives import Primitives
 from nht_nerfstudio.training.strategies import ops
-from nht_nerfstudio.training.strategies.base import Round, Strategy
+from nht_nerfstudio.training.strategies.base import PUBLISHED_SETTINGS, Round, Strategy
 
 MIN_OPACITY = 0.005
 _MAX_OPACITY = 1 - 1e-7
@@ -21,13 +21,15 @@ _MAX_COPIES = 51
 class MCMCStrategy(Strategy):
     """Moves dead Gaussians onto living ones, and adds new ones in the same way."""
 
+    settings = PUBLISHED_SETTINGS
+
     def densify(self, this_round: Round) -> None:
         finite = self.primitives.finite_rows()
         alive = finite & (self.primitives.opacities.sigmoid() > MIN_OPACITY)
         if not alive.any():
             ops.revive_all(self.optimiser)
             return
-        primitives = Primitives(*(tensor.clone() for tensor in self.primitives))
+        primitives = self.primitives.map(lambda tensor: tensor.clone())
 
         # Relocation. As in gsplat, it is the sources that lose their Adam moments.
         sources = _sample_sources(primitives, alive, int((~alive).sum()), this_round.generator)

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from nht_nerfstudio.primitives import Primitives
 from nht_nerfstudio.primitives.kind import SplitOptions
 from nht_nerfstudio.primitives.morton import morton_order
 from nht_nerfstudio.training.optimiser import PrimitiveAdam
@@ -51,6 +50,6 @@ def gather_neighbours(optimiser: PrimitiveAdam) -> None:
 
 def revive_all(optimiser: PrimitiveAdam) -> None:
     """Makes every primitive finite and half opaque. This is the way out when all of them have died."""
-    revived = Primitives(*(tensor.nan_to_num(0, 0, 0) for tensor in optimiser.primitives))
+    revived = optimiser.primitives.map(lambda tensor: tensor.nan_to_num(0, 0, 0))
     revived.opacities.zero_()
     optimiser.replace(revived, torch.ones_like(revived.opacities, dtype=torch.bool))

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -20,6 +21,17 @@ _MOST_SPLIT = 0.5
 class SplittingStrategy(Strategy):
     """Draws the primitives to split without replacement. A subclass says with what chances."""
 
+    # A few large rounds reach the cap by the middle of the run. Splitting places primitives, so they need no noise.
+    settings: ClassVar[dict[str, float]] = {
+        "refine_start": 0.04,
+        "refine_stop": 0.75,
+        "refine_every": 0.05,
+        "growth": 1.0,
+        "full_at": 0.5,
+        "noise": 0.0,
+        "cut_triangles_from": 200.0,
+        "clone_shift": 0.25,
+    }
     inherit_moments = False
     """Whether children go on with their parent's Adam moments."""
 

@@ -24,8 +24,7 @@ class SquaredErrorStrategy(SplittingStrategy):
         ops.gather_neighbours(self.optimiser)
 
     def pixel_errors(self, render: Render, target: Target) -> Tensor:
-        errors = (render.colours.detach() - target.colours).square().sum(0)
-        return errors if target.mask is None else errors.where(target.mask, 0)
+        return (render.colours.detach() - target.colours).square().sum(0)
 
     def split_chances(self, step: int) -> Tensor:
         return (self.stats.errors / (self.stats.weights + 1e-3) ** _WEIGHT_POWER) ** _GREED

@@ -29,11 +29,11 @@ def test_the_dead_and_the_new_land_on_the_living():
 
 
 def test_sources_are_drawn_by_opacity():
-    pair = random_primitives(random_pose(), 2)._replace(opacities=torch.tensor([0.2, 0.8]).logit())
+    pair = random_primitives(random_pose(), 2).changed(opacities=torch.tensor([0.2, 0.8]).logit())
     grown = densified(mcmc.MCMCStrategy, pair, 5000)[0]
     assert (grown.means == pair.means[0]).all(1).float().mean().item() == pytest.approx(0.2, abs=0.02)
 
 
 def test_a_dead_scene_comes_back():
-    dead = random_primitives(random_pose(), 10)._replace(opacities=torch.full((10,), -20.0))
+    dead = random_primitives(random_pose(), 10).changed(opacities=torch.full((10,), -20.0))
     assert densified(mcmc.MCMCStrategy, dead, 10)[0].opacities.sigmoid().min() > 0.1

@@ -53,5 +53,5 @@ def test_the_dead_give_way_to_the_halves_of_those_in_error(seen_all):
 
 
 def test_a_dead_scene_comes_back():
-    dead = random_primitives(random_pose(), 10)._replace(opacities=torch.full((10,), -20.0))
+    dead = random_primitives(random_pose(), 10).changed(opacities=torch.full((10,), -20.0))
     assert refine(dead, 10)[0].opacities.sigmoid().min() > 0.1

@@ -5,9 +5,9 @@ import torch
 
 from nht_nerfstudio.training.example import Example
 from nht_nerfstudio.training.fit import Fit
+from nht_nerfstudio.training.fog import clear_fog, limit_sizes
 from nht_nerfstudio.training.recipe import Recipe
 from nht_nerfstudio.training.schedule import Schedule
-from nht_nerfstudio.training.strategies.fog import clear_fog, limit_sizes
 from nht_nerfstudio.training.units import Units
 from tests.scenes import make_view, random_scene
 

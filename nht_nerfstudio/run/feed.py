@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nht_nerfstudio.plugin.photos import DecodedPhoto, Photos
+from nht_nerfstudio.run.photos import DecodedPhoto, Photos
 from nht_nerfstudio.training import ranks
 from nht_nerfstudio.training.example import Example, FeatureSource
 from nht_nerfstudio.training.extensions.semantic import sample_features

@@ -7,9 +7,34 @@ from torch.nn import functional
 
 from nht_nerfstudio.render.blend import Surface
 from nht_nerfstudio.render.ray_grid import RayGrid
+from nht_nerfstudio.training.extensions.base import Batch, Extension
+from nht_nerfstudio.training.forward import Render
+from nht_nerfstudio.training.schedule import Schedule
 
 # A pixel with less accumulation than this has no depth to speak of.
 _MIN_ACCUMULATION = 1e-3
+
+
+class SurfaceLosses(Extension):
+    def __init__(self, schedule: Schedule) -> None:
+        super().__init__()
+        self._schedule = schedule
+
+    def needs_surface(self, batch: Batch) -> bool:
+        return self._schedule.has_surface_losses(batch.step)
+
+    def loss_terms(self, render: Render, batch: Batch) -> dict[str, Tensor]:
+        if render.surface is None or not self.needs_surface(batch):
+            return {}
+        recipe = self._schedule.recipe
+        terms = {}
+        if recipe.normal_weight:
+            errors = normal_error(render.surface, render.accumulation, render.view.ray_grid)
+            terms["normals"] = recipe.normal_weight * batch.target.mean(errors)
+        if recipe.distortion_weight:
+            spreads = distortion(render.surface, render.accumulation)
+            terms["distortion"] = recipe.distortion_weight * batch.target.mean(spreads)
+        return terms
 
 
 def normal_error(surface: Surface, accumulation: Tensor, ray_grid: RayGrid) -> Tensor:

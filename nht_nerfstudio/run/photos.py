@@ -1,4 +1,4 @@
-"""A dataset's photos as training examples, in a cache with a byte budget."""
+"""A split's photos as training examples, in a cache with a byte budget."""
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -10,11 +10,11 @@ from torch import Tensor
 
 from nht_nerfstudio.console import progress
 from nht_nerfstudio.initialisation.background import PhotoSummary, summarise
-from nht_nerfstudio.plugin.dataset import NHTDataset
-from nht_nerfstudio.plugin.spill import Spilled, SpillFile
 from nht_nerfstudio.render.cameras import Optics, interpolate_ray_grid, make_ray_grid, optics_of, pose_of
 from nht_nerfstudio.render.native import thread_count
 from nht_nerfstudio.render.ray_grid import View
+from nht_nerfstudio.run.photo_files import PhotoFiles
+from nht_nerfstudio.run.spill import Spilled, SpillFile
 from nht_nerfstudio.training.example import Example
 
 # Photos with the same intrinsics share a ray grid. If the grids need more memory than this, they are interpolated.
@@ -43,10 +43,10 @@ class Photos:
     Training visits them all in turn, so a cache that evicts would never be hit.
     """
 
-    def __init__(self, dataset: NHTDataset, device: torch.device) -> None:
-        self._dataset = dataset
+    def __init__(self, files: PhotoFiles, device: torch.device) -> None:
+        self._files = files
         self._device = device
-        cameras = [dataset.cameras[index] for index in range(len(dataset))]
+        cameras = [files.cameras[index] for index in range(len(files))]
         self._optics = [optics_of(camera) for camera in cameras]
         self._poses = [pose_of(camera).to(device) for camera in cameras]
         self._ray_grid = cache(make_ray_grid if _exact_ray_grids_fit(self._optics) else interpolate_ray_grid)
@@ -125,7 +125,7 @@ class Photos:
                 yield from pool.map(self._decode, indices[first : first + batch_size])
 
     def _decode(self, index: int) -> DecodedPhoto:
-        return DecodedPhoto(torch.from_numpy(self._dataset.get_numpy_image(index)), self._dataset.get_mask(index))
+        return DecodedPhoto(torch.from_numpy(self._files.pixels(index)), self._files.mask(index))
 
 
 def _exact_ray_grids_fit(all_optics: list[Optics]) -> bool:

@@ -3,9 +3,11 @@
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
-from nht_nerfstudio.plugin.budget import image_size_for, primitives_for, steps_for
-from nht_nerfstudio.plugin.dataparser import MAX_IMAGE_SIZE
+from nht_nerfstudio.run.budget import image_size_for, primitives_for, steps_for
 from nht_nerfstudio.training.recipe import Recipe
+from nht_nerfstudio.training.strategies.squared_error import SquaredErrorStrategy
+
+MAX_IMAGE_SIZE = 1600
 
 
 class Preset(NamedTuple):
@@ -77,22 +79,11 @@ LITE = PAPER._replace(steps=None, max_image_size=800).changed(
     # Densification.
     refinement="squared-error",
     clear_fog=True,
-    refine_start=0.04,
-    refine_stop=0.75,
-    refine_every=0.05,
-    growth=1.0,
-    full_at=0.5,
-    noise=0.0,
+    **SquaredErrorStrategy.settings,
 )
 
 _SURFELS = {"primitive": "surfel", "variation_gain": 2.5}
-_TRIANGLES = {
-    "primitive": "triangle",
-    "num_features": 36,
-    "initial_scale": 2.0,
-    "cut_triangles_from": 200.0,
-    "clone_shift": 0.25,
-}
+_TRIANGLES = {"primitive": "triangle", "num_features": 36, "initial_scale": 2.0}
 _SEMANTIC = {"semantic_head": True, "num_features": 64}
 
 # A GPU gets the same recipe at the paper's scale: its steps, whole photos, and ten times a CPU's primitives.
@@ -123,6 +114,6 @@ _METHODS = {
 
 
 def preset_for(method: str, device_type: str) -> Preset:
-    """A method name that the user made up gets the presets of nht."""
+    """A name that is no method's gets the presets of nht."""
     presets = _METHODS.get(method, _METHODS["nht"])
     return presets.gpu if device_type == "cuda" else presets.cpu

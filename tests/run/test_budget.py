@@ -5,19 +5,15 @@ import itertools
 import pytest
 
 from nht_nerfstudio.errors import InputError
-from nht_nerfstudio.plugin import resolve
-from nht_nerfstudio.plugin.budget import CaptureSize, budget
-from tests.runs import parse
+from nht_nerfstudio.run.budget import CaptureSize, budget
+from nht_nerfstudio.run.settings import Request, resolve
 
 ROOM = CaptureSize(300, 800 * 533)
 
 
-def resolved(method, *flags):
-    config = parse(method, ["--machine.device-type", "cpu", *map(str, flags)])
-    resolve.resolve_recipe(config, None)
-    resolve.resolve_budget(config, ROOM)
-    model = config.pipeline.model
-    return config.max_num_iterations, model.max_primitives, config.pipeline.datamanager.dataparser.max_image_size
+def resolved(method, effort=1.0, **chosen):
+    schedule, _, data = resolve(Request(method, effort=effort, chosen=chosen), ROOM)
+    return schedule.steps, schedule.recipe.max_primitives, data.max_image_size
 
 
 def test_a_larger_capture_gets_a_larger_budget():
@@ -36,7 +32,7 @@ def test_an_object_gets_more_of_its_pixels_in_a_step():
 
 @pytest.mark.parametrize("method", ["nht", "nht-paper"])
 def test_more_effort_gives_more_of_everything(method):
-    sizes = [resolved(method, "--effort", effort) for effort in (0.01, 0.1, 1, 10, 1000)]
+    sizes = [resolved(method, effort) for effort in (0.01, 0.1, 1, 10, 1000)]
     assert sizes[2] == resolved(method) and min(sizes[0]) >= 100
     for less, more in itertools.pairwise(sizes):
         assert less[0] < more[0] and less[1] < more[1] and less[2] <= more[2]
@@ -44,11 +40,11 @@ def test_more_effort_gives_more_of_everything(method):
 
 
 def test_a_flag_wins_over_the_effort():
-    flags = "--max-num-iterations", 7, "--pipeline.model.max-primitives", 8, "--effort", 10
-    assert resolved("nht", *flags)[:2] == resolved("nht-paper", *flags)[:2] == (7, 8)
+    flags = {"steps": 7, "max_primitives": 8, "effort": 10}
+    assert resolved("nht", **flags)[:2] == resolved("nht-paper", **flags)[:2] == (7, 8)
 
 
 @pytest.mark.parametrize("effort", [0, -1, "nan", "inf"])
 def test_an_effort_that_cannot_be(effort):
     with pytest.raises(InputError, match="--effort is"):
-        resolved("nht", f"--effort={effort}")
+        resolved("nht", float(effort))

@@ -1,0 +1,68 @@
+"""Where each setting of a run comes from."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+from nht_nerfstudio.formats.checkpoint import read_checkpoint
+from nht_nerfstudio.run.budget import budget
+from nht_nerfstudio.run.settings import ANY_CAPTURE, Request, resolve
+from nht_nerfstudio.training.recipe import Recipe
+from tests.runs import parse, settings_of
+from tests.samples import FOLDER
+
+CPU = ["--machine.device-type", "cpu"]
+
+
+def recipe_of(method, *flags):
+    return settings_of(parse(method, [*CPU, *flags])).schedule.recipe
+
+
+def test_the_paper_presets_have_the_papers_numbers():
+    schedule = settings_of(parse("nht-paper", [])).schedule
+    paper = schedule.recipe
+    assert paper == Recipe(draw_background=True)
+    assert (schedule.steps, paper.max_primitives, paper.num_features) == (30_000, 1_000_000, 48)
+    assert (paper.decoder_width, paper.decoder_layers, paper.pixel_strides, paper.min_weight) == (128, 3, (1,), 0)
+    assert recipe_of("nht-big") == replace(paper, num_features=64, max_primitives=2_000_000)
+
+
+def test_nht_follows_the_device_but_keeps_what_the_user_set():
+    schedule = resolve(Request(device_type="cuda", chosen={"num_features": 16}), ANY_CAPTURE).schedule
+    recipe = schedule.recipe
+    assert (schedule.steps, recipe.num_features, recipe.pixel_strides) == (30_000, 16, (1,))
+    assert recipe.max_primitives == 10 * budget(ANY_CAPTURE).primitives
+
+
+@pytest.mark.parametrize("method", ["nht", "nht-paper"])
+@pytest.mark.parametrize("steps", [30_000, 30_001])
+def test_steps_that_a_program_sets_are_kept_whatever_the_effort(method, steps):
+    config = replace(parse(method, CPU), effort=0.1, max_num_iterations=steps)
+    assert settings_of(config).schedule.steps == steps
+
+
+def test_none_lets_the_capture_decide():
+    flags = ["--max-num-iterations", "None", "--pipeline.model.max-primitives", "None"]
+    schedule = settings_of(parse("nht-paper", flags)).schedule
+    assert (schedule.steps, schedule.recipe.max_primitives) == budget(ANY_CAPTURE)[:2]
+
+
+def test_a_strategy_brings_its_noise_and_its_times():
+    mcmc = recipe_of("nht", "--pipeline.model.refinement", "opacity")
+    assert (mcmc.noise, mcmc.growth, mcmc.refine_every) == (5e5, 1.05, 1 / 300)
+    assert recipe_of("nht").noise == recipe_of("nht-paper", "--pipeline.model.refinement", "error").noise == 0
+    assert recipe_of("nht", "--pipeline.model.refinement", "opacity", "--pipeline.model.noise", "7").noise == 7
+
+
+def test_a_resumed_run_keeps_what_is_left_open_and_takes_a_flag_that_equals_a_default():
+    stored = read_checkpoint(FOLDER / "v2-run/nerfstudio_models/step-000000200.ckpt", torch.device("cpu"))
+    assert settings_of(parse("nht-paper", []), stored).schedule == stored.schedule
+    flags = ["--pipeline.model.correct-exposure", "False", "--pipeline.model.camera-optimizer.mode", "off"]
+    changed = replace(stored.schedule.recipe, correct_exposure=False, refine_poses="off")
+    assert settings_of(parse("nht", flags), stored).schedule.recipe == changed != stored.schedule.recipe
+
+
+def test_a_misspelt_setting_is_refused():
+    with pytest.raises(TypeError, match="max_primitive"):
+        resolve(Request(chosen={"max_primitive": 5}), ANY_CAPTURE)
