@@ -5,6 +5,7 @@ import importlib
 import socket
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 from unittest import mock
 
@@ -50,7 +51,8 @@ def train(capture, output, *flags, method="nht-lite", small=SMALL, **options):
     finally:
         for event_writer in writer.EVENT_WRITERS:
             if isinstance(event_writer, writer.TensorboardWriter):
-                event_writer.tb_writer.close()
+                with suppress(OSError):  # A test may have filled its disk.
+                    event_writer.tb_writer.close()
         writer.EVENT_WRITERS.clear()
         writer.EVENT_STORAGE.clear()
     return config.get_base_dir() / "config.yml"

@@ -22,6 +22,7 @@ from nht_nerfstudio.plugin.request import (
 from nht_nerfstudio.plugin.settings import RunSettings
 from nht_nerfstudio.plugin.signals import StopSignals
 from nht_nerfstudio.plugin.workarounds.devices import true_local_rank
+from nht_nerfstudio.plugin.workarounds.run_folder import training_in
 from nht_nerfstudio.plugin.workarounds.training_loop import OwnStepTrainer, StepReport, TestMode
 from nht_nerfstudio.render.native import threads_to_kernels
 from nht_nerfstudio.run.reporting import report_on_run
@@ -78,9 +79,13 @@ class NHTTrainer(OwnStepTrainer):
     def train(self) -> None:
         self.stop_training = False
         with exit_on_input_error(), threads_to_kernels(), closing(self.run), self._signals.caught(self._on_signal):
-            super().train()
+            self._train_in_folder()
         processes.leave()
         self._signals.exit_if_received()
+
+    def _train_in_folder(self) -> None:
+        with training_in(self.config.get_base_dir()):
+            super().train()
 
     def take_step(self, step: int) -> StepReport:
         began = time.monotonic()

@@ -12,6 +12,8 @@ from nht_nerfstudio.formats.checkpoint import find_checkpoint, read_checkpoint
 from nht_nerfstudio.plugin.processes import writes_files
 from nht_nerfstudio.plugin.workarounds.command_line import flag_given
 from nht_nerfstudio.plugin.workarounds.devices import check_machine
+from nht_nerfstudio.plugin.workarounds.run_folder import claim
+from nht_nerfstudio.training.ranks import rank_count
 
 
 class HookedTrainerConfig(TrainerConfig):
@@ -44,6 +46,8 @@ class HookedTrainerConfig(TrainerConfig):
             if not writes_files(self.machine):
                 return
             try:
+                if rank_count() == 1:  # A rank that `launch` has started shares its parent's claim.
+                    claim(self.get_base_dir())
                 super().save_config()
             except OSError as error:
                 raise InputError(
