@@ -12,7 +12,8 @@ from nht_nerfstudio.errors import InputError
 SPLITS = ("train", "val", "test")
 # The model, points and axes that are read decide where a run's scene lies. So a run records the version of the rules
 # that choose them, and is always opened under those. A change that would move a stored run's cameras needs a new one.
-CAPTURE_RULES = 2
+# From version 3 on, the photos' colour profiles are followed.
+CAPTURE_RULES = 3
 
 # These are the names of nerfstudio's camera types.
 Projection = Literal["PERSPECTIVE", "FISHEYE", "FISHEYE624", "EQUIRECTANGULAR", "ORTHOPHOTO"]
@@ -32,6 +33,8 @@ class Intrinsics:
     cy: float
     distortion: tuple[float, ...] = (0.0,) * 6
     """The terms are k1 to k4, p1 and p2. Fisheye624 has six radial, two tangential and four thin-prism terms."""
+    dropped: tuple[str, float] = field(default=("", 0.0), compare=False)
+    """A term that the capture states and this lacks, with the share of the longer side by which it moves a pixel."""
 
     def resized(self, width: int, height: int) -> "Intrinsics":
         """Returns the intrinsics of the same view at another image size."""
@@ -62,6 +65,8 @@ class Photo:
     """An inverted mask is white, not black, where the photo is left out."""
     margin: float = 0.0
     """A rim of this width is left out too. It is given as a share of the longer side."""
+    follows_colours: bool = True
+    """Whether the file's colour profile counts. It does not for a run that began without."""
 
     def margin_pixels(self, width: int, height: int) -> int:
         """Returns the width of the rim when the photo is read at this size."""

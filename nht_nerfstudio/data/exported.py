@@ -1,6 +1,7 @@
 """What the readers of other programs' exports share. In each function, `where` names the place for an error message."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -11,8 +12,11 @@ from nht_nerfstudio.data.files import files_below, read_text, reading, without_e
 from nht_nerfstudio.errors import InputError
 
 _HEAD_BYTES = 1 << 13
-# A term may be dropped if it moves no pixel by more than this share of the longer side: 1.6 pixels of 1,600.
-_MAX_DROPPED_SHIFT = 1e-3
+# A term may be dropped if it moves nothing by a pixel at the size that is trained, or by this share of the longer side.
+_HARMLESS_SHIFT = 1e-3
+# No size that is worth training hides more than this share.
+_HOPELESS_SHIFT = 1e-2
+_REMEDY = "Optimise the cameras again without it, or export undistorted photos in COLMAP's format."
 
 
 def exported_files(path: Path, suffix: str) -> list[Path]:
@@ -48,18 +52,30 @@ def as_numbers(where: str, name: str, text: str | None, count: int) -> np.ndarra
     return numbers
 
 
-def check_dropped_terms(where: str, intrinsics: Intrinsics, shifts: Mapping[str, float]) -> list[str]:
-    """Returns a note for each term that nerfstudio's cameras lack. `shifts` has the most pixels that each moves by.
+def without_terms(where: str, intrinsics: Intrinsics, shifts: Mapping[str, float]) -> tuple[Intrinsics, list[str]]:
+    """Records the terms that nerfstudio's cameras lack, and returns a note for each.
 
-    Raises InputError if a term is too large to drop.
+    `shifts` has the most pixels that each moves by. Raises InputError if one is too large to drop at any size.
     """
     notes = []
+    side = max(intrinsics.width, intrinsics.height)
     for name, shift in shifts.items():
-        if not abs(shift) <= _MAX_DROPPED_SHIFT * max(intrinsics.width, intrinsics.height):
-            raise InputError(
-                f"{where}: nerfstudio's cameras have no {name}, which here moves pixels by up to {abs(shift):.1f}. "
-                "Optimise the cameras again without it, or export undistorted photos in COLMAP's format."
-            )
+        lack = f"{where}: nerfstudio's cameras have no {name}"
+        if not abs(shift) <= max(1, _HOPELESS_SHIFT * side):
+            raise InputError(f"{lack}, which here moves pixels by up to {abs(shift):.1f}. {_REMEDY}")
+        if abs(shift) / side > intrinsics.dropped[1]:
+            intrinsics = replace(intrinsics, dropped=(lack, abs(shift) / side))
         if shift:
             notes.append(f"{where}: leaving out {name}, which moves no pixel by more than {abs(shift):.2g}.")
-    return notes
+    return intrinsics, notes
+
+
+def check_dropped_term(intrinsics: Intrinsics) -> None:
+    """Takes a camera at the size that is trained, and raises InputError if a term that it lacks would show."""
+    lack, share = intrinsics.dropped
+    shift = share * max(intrinsics.width, intrinsics.height)
+    if shift > 1 and share > _HARMLESS_SHIFT:
+        raise InputError(
+            f"{lack}, which moves pixels by up to {shift:.1f} at {intrinsics.width}x{intrinsics.height}. {_REMEDY} "
+            f"Or train smaller, with `nht-data --max-image-size {int(1 / share)}`."
+        )

@@ -65,6 +65,8 @@ def read_capture(path: Path | str, rules: int = CAPTURE_RULES) -> Capture:
         _check_one_pose_per_photo(path, capture)
         if rules > 1:
             capture = with_masks(_with_found_points(capture))
+    if rules < 3:
+        capture = replace(capture, photos=tuple(replace(photo, follows_colours=False) for photo in capture.photos))
     capture = _with_usable_points(capture)
     return with_agreeing_geometry(capture) if rules > 1 else capture
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from nht_nerfstudio.data.camera_models import make_intrinsics, unsupported_camera
 from nht_nerfstudio.data.capture import Capture, Intrinsics, Photo
-from nht_nerfstudio.data.exported import as_numbers, check_dropped_terms, exported_files, read_xml, starts_with_text
+from nht_nerfstudio.data.exported import as_numbers, exported_files, read_xml, starts_with_text, without_terms
 from nht_nerfstudio.data.photo_search import find_photos
 from nht_nerfstudio.data.poses import OPENGL_FROM_OPENCV_AXES, checked_pose
 from nht_nerfstudio.errors import InputError
@@ -167,4 +167,4 @@ def _intrinsics(where: str, sensor: Element) -> tuple[Intrinsics, list[str]]:
         "skew b2": (terms["b2"] + terms["skew"]) * height / 2 / intrinsics.fy,
         "p3 and p4": tangential * (terms["p3"] * radius**2 + terms["p4"] * radius**4),
     }
-    return intrinsics, check_dropped_terms(where, intrinsics, shifts)
+    return without_terms(where, intrinsics, shifts)

@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from nht_nerfstudio.data.camera_models import make_intrinsics, unsupported_camera
 from nht_nerfstudio.data.capture import Capture, Photo
-from nht_nerfstudio.data.exported import as_numbers, check_dropped_terms, exported_files, read_xml, starts_with_text
+from nht_nerfstudio.data.exported import as_numbers, exported_files, read_xml, starts_with_text, without_terms
 from nht_nerfstudio.data.files import files_below, read_text
 from nht_nerfstudio.data.images import stored_size
 from nht_nerfstudio.data.photo_search import find_photos, some_of
@@ -101,7 +101,8 @@ def _capture(root: Path, source: Path, cameras: list[_Camera], homes: tuple[str,
         }
         intrinsics = make_intrinsics(camera.where, "OPENCV", width, height, values | camera.distortion)
         skew_shift = side * camera.skew * height / 2 / intrinsics.fy
-        dropped += check_dropped_terms(camera.where, intrinsics, {"skew": skew_shift})
+        intrinsics, left_out = without_terms(camera.where, intrinsics, {"skew": skew_shift})
+        dropped += left_out
         photos.append(Photo(path, intrinsics, camera.camera_to_world))
     photos.sort(key=lambda photo: photo.path.as_posix())
     return Capture("realityscan", tuple(photos), notes=(*notes, *dropped[:1], *found.notes), root=root, source=source)

@@ -17,7 +17,7 @@ from nht_nerfstudio.data.capture import Capture, Intrinsics
 from nht_nerfstudio.data.images import fitted_size
 from nht_nerfstudio.data.units import scene_frame
 from nht_nerfstudio.errors import InputError
-from nht_nerfstudio.initialisation.thumbnail import Points
+from nht_nerfstudio.stereo.thumbnail import Points
 from nht_nerfstudio.render.cameras import Cameras, CameraType
 from nht_nerfstudio.run.photo_files import PhotoFiles
 from nht_nerfstudio.run.settings import DataSettings
@@ -132,6 +132,7 @@ def check_data_settings(settings: DataSettings) -> None:
 
 def _read_at_size(path: Path, settings: DataSettings) -> Capture:
     """Returns the capture in its own coordinates, with each camera at the size to train at."""
+    from nht_nerfstudio.data.exported import check_dropped_term
     from nht_nerfstudio.data.layouts import read_capture
 
     capture = read_capture(path, settings.capture_rules)
@@ -150,6 +151,7 @@ def _read_at_size(path: Path, settings: DataSettings) -> Capture:
         if (width, height) != (full_width, full_height):
             downscaled.append(f"{full_width}x{full_height} to {width}x{height}")
         photos.append(replace(photo, intrinsics=photo.intrinsics.resized(width, height)))
+        check_dropped_term(photos[-1].intrinsics)
 
     for note in capture.notes:
         say(note)

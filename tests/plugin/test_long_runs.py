@@ -79,7 +79,7 @@ def test_a_resumed_run_keeps_its_photos_and_their_size_unless_told(capture, tmp_
     assert (kept["eval_interval"], kept["downscale_factor"]) == (4, 2)
     told = "nht-data", "--eval-interval", 8, "--max-image-size", 40
     changed = checkpoint(train(capture, tmp_path / "3", "--load-dir", models(first), *told, steps=3)).data
-    assert changed == {"camera_res_scale_factor": 1, "eval_interval": 8, "max_image_size": 40, "capture_rules": 2}
+    assert changed == {"camera_res_scale_factor": 1, "eval_interval": 8, "max_image_size": 40, "capture_rules": 3}
 
 
 def test_a_capture_that_has_changed_is_noticed(capture, tmp_path, capsys):
