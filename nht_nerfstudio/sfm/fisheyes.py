@@ -41,9 +41,7 @@ def with_fisheyes(shots: list[Shot], database: Database) -> list[Shot]:
         if angle < _MIN_ANGLE or not (is_proven or shot.lens == "fisheye"):
             continue
         if shot.lens != "fisheye":
-            say(
-                f"{shot.name} and {len(group) - 1} more views are of a fisheye of {np.degrees(2 * angle):.0f}°."
-            )
+            say(f"{shot.name} and {len(group) - 1} more views are of a fisheye of {np.degrees(2 * angle):.0f}°.")
         for index in group:
             shots[index] = replace(shots[index], lens="fisheye", focal=float(0.5 / angle))
     return shots

@@ -139,7 +139,10 @@ def _is_preview(path: Path) -> bool:
 def _one_form_of_each(photos: list[Path]) -> list[Path]:
     """A backup, such as a.jpg.bak or a.jpg_original, is a form of its photo too."""
     names = set(photos)
-    originals = [path for path in photos if path.suffix.lower() in _PREFERENCE or path.with_suffix("") not in names]
+    backups = {
+        path for path in photos if path.suffix.lower() not in ("", *_PREFERENCE) and path.with_suffix("") in names
+    }
+    originals = [path for path in photos if path not in backups]
 
     def stem(path: Path) -> Path:
         """The number in a name such as frame.0001 is no suffix."""

@@ -23,6 +23,8 @@ _THUMBNAIL_SIDE = 640
 _USABLE_RADIUS = 0.97
 # Most lenses that draw a whole circle see about this far from their axis.
 _USUAL_RIM_ANGLE = math.radians(95)
+# Cropping takes up to this share more than the bars.
+_SPHERICAL_SLACK = 0.03
 
 
 class _Part(NamedTuple):
@@ -55,9 +57,12 @@ def _frame_group(shots: ShotList, indices: list[int]) -> None:
     masks = [shots.mask(index, size) for index in sample]
     seen = np.any([np.ones(size[::-1], bool) if mask is None else mask for mask in masks], axis=0)
 
-    parts = _lens_parts(pictures, first, what)
+    is_spherical = 2 * sum(shots.shots[index].lens == "spherical" for index in sample) > len(sample)
+    parts = _fisheye_parts(pictures, first, what)
+    if not parts and shots.pixels(sample[0]).shape[2] == 4:
+        return  # Whoever cut the pictures out has said what the scene is.
+    parts = parts or [_part_between_bars(pictures, first, is_spherical, what)]
     if len(sample) >= _MIN_SAMPLES_FOR_STILL_PARTS:
-        is_spherical = 2 * sum(shots.shots[index].lens == "spherical" for index in sample) > len(sample)
         parts = [_with_still_parts(part, pictures, seen, first, is_spherical, what) for part in parts]
     if parts[0].keep is None and parts[0].box == Box(0, 0, first.width, first.height):
         return
@@ -70,8 +75,7 @@ def _thumbnail(shots: ShotList, index: int, size: tuple[int, int]) -> np.ndarray
     return cv2.resize(grey, size, interpolation=cv2.INTER_AREA).astype(np.float32)
 
 
-def _lens_parts(pictures: np.ndarray, shot: Shot, what: str) -> list[_Part]:
-    """Returns a part for each fisheye's circle, or else the one between any bars."""
+def _fisheye_parts(pictures: np.ndarray, shot: Shot, what: str) -> list[_Part]:
     factor = shot.width / pictures.shape[2]
     parts = []
     for small in find_circles(pictures):
@@ -82,13 +86,26 @@ def _lens_parts(pictures: np.ndarray, shot: Shot, what: str) -> list[_Part]:
     if parts:
         lenses = "two fisheye lenses, each of which gives a view" if len(parts) == 2 else "a fisheye lens"
         say(f"The pictures of {what} are those of {lenses}.")
-        return parts
+    return parts
 
+
+def _part_between_bars(pictures: np.ndarray, shot: Shot, is_spherical: bool, what: str) -> _Part:
+    factor = shot.width / pictures.shape[2]
     left, top, right, bottom = find_bars(pictures)
     box = _clipped(shot, factor * left, factor * top, factor * right, bottom * shot.height / pictures.shape[1])
-    if (size := (box.right - box.left, box.bottom - box.top)) != (shot.width, shot.height):
-        say(f"The bars round {what} are cropped, which leaves {size[0]}x{size[1]} of {shot.width}x{shot.height}.")
-    return [_Part(box)]
+    width, height = box.right - box.left, box.bottom - box.top
+    if (width, height) == (shot.width, shot.height):
+        return _Part(box)
+    # A 360° picture must stay twice as wide as high. A bar within it is a cap over a pole, which hides the tripod.
+    margin = (shot.height - shot.width // 2) // 2
+    if is_spherical or (width == shot.width and 0 <= 1 - 2 * height / width < _SPHERICAL_SLACK and margin > 0):
+        keep = np.zeros((shot.height, shot.width), dtype=bool)
+        box.of(keep)[:] = True
+        say(f"The bars above or below {what} are masked.")
+        box = Box(0, margin, shot.width, margin + shot.width // 2)
+        return _Part(box, keep=box.of(keep))
+    say(f"The bars round {what} are cropped, which leaves {width}x{height} of {shot.width}x{shot.height}.")
+    return _Part(box)
 
 
 def _clipped(shot: Shot, *edges: float) -> Box:

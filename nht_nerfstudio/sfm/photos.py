@@ -35,7 +35,7 @@ def add_photos(paths: Sequence[Path], shots: ShotList, masks: Mapping[Path, Mask
         except InputError as error:
             warn(f"A photo is left out: {error}")
     if converted:
-        say(f"{converted} photos are RAW, HDR or of another colour space, and are converted to sRGB.")
+        say(f"RAW, HDR and other colour spaces are converted to sRGB, in {converted} of the photos.")
 
 
 def _flat_stems(paths: Sequence[Path]) -> list[str]:

@@ -81,7 +81,7 @@ def _between_bars(pictures: np.ndarray) -> tuple[int, int]:
     def bar_width(steps: np.ndarray, detail: np.ndarray) -> int:
         """`steps[k]` compares the columns on either side of column k + 1."""
         for column in np.flatnonzero(steps[: round(_MAX_BAR * width)] > _BAR_STEP_SHARE) + 1:
-            is_sudden = column < 4 or np.median(steps[: column - 2][-8:]) < steps[column - 1] / 3
+            is_sudden = column > 2 and np.median(steps[: column - 2][-8:]) < steps[column - 1] / 3
             if is_sudden and np.median(detail[:column]) <= _BAR_DETAIL * scene_detail:
                 return int(column) + _BAR_BLEED
         return 0

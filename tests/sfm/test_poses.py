@@ -21,14 +21,7 @@ from nht_nerfstudio.sfm.report import read_report
 from nht_nerfstudio.sfm.sources import write_poses
 from tests.runs import command
 from tests.samples import FOLDER
-from tests.sfm.truth import pose_errors
-
-
-def save_all(folder, pictures):
-    folder.mkdir(exist_ok=True)
-    for number, pixels in enumerate(pictures):
-        Image.fromarray(pixels).save(folder / f"{number:02}.png")
-    return folder
+from tests.sfm.truth import pose_errors, save_all
 
 
 def contents(folder):

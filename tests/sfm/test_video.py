@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 import tracemalloc
 
@@ -8,9 +9,11 @@ import pytest
 
 from benchmarks.poses import terrain
 from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.sfm.footage import find_footage
 from nht_nerfstudio.sfm.keyframes import Course, add_keyframes, choose_frames, measure_course
 from nht_nerfstudio.sfm.shots import ShotList
 from nht_nerfstudio.sfm.video import Video
+from tests.media.writers import COLOURS, PATCHES, display_p3
 
 GROUND = terrain.picture(terrain.pose(0, tilt=0), 1200, 96, focal=0.15)
 
@@ -148,3 +151,83 @@ def test_sound_alone_is_no_video(tmp_path):
     ffmpeg("-f", "lavfi", "-i", "sine=d=0.1", tmp_path / "a.mp4")
     with pytest.raises(InputError, match="no video in it"):
         Video(tmp_path / "a.mp4")
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "share"),
+    [("a.mkv", "", 0.6), ("a.mkv", "", 0.97), ("a.webm", "-cpu-used 8", 0.6), ("a.ts", "", 0.6), ("a.avi", "", 0.8)],
+)
+def test_every_container_tells_that_it_is_cut_short(clip, tmp_path, name, flags, share):
+    ffmpeg("-i", clip, "-f", "lavfi", "-i", "sine=d=1", "-g", 1, *flags.split(), tmp_path / name)
+    whole = (tmp_path / name).read_bytes()
+    for size, is_cut in ((len(whole), False), (int(share * len(whole)) | 1, True)):
+        (tmp_path / name).write_bytes(whole[:size])
+        video = Video(tmp_path / name)
+        assert len(list(video.frames())) > 4
+        assert video.is_damaged == is_cut
+
+
+def test_an_mp4_without_its_index_is_said_to_be_cut_short(clip, tmp_path):
+    (tmp_path / "a.mp4").write_bytes(clip.read_bytes()[:5000])
+    with pytest.raises(InputError, match="cut short"):
+        Video(tmp_path / "a.mp4")
+
+
+@pytest.mark.parametrize(("size", "matrix"), [("1280:256", "bt709"), ("256:1280", "bt709"), ("640:128", "bt601")])
+def test_untagged_video_has_the_matrix_that_players_give_it(tmp_path, size, matrix):
+    cv2.imwrite(str(tmp_path / "a.png"), PATCHES[..., ::-1])
+    filters = f"scale={size}:out_color_matrix={matrix},setsar=1,format=yuv420p,setparams=colorspace=unknown"
+    ffmpeg("-i", tmp_path / "a.png", "-vf", filters, "-crf", 4, tmp_path / "a.mp4")
+    found = cv2.resize(first_picture(tmp_path / "a.mp4"), (160, 32))[16, 16::32]
+    assert np.abs(found - COLOURS.astype(int)).max() < 5
+
+
+def test_display_p3_video_becomes_srgb(tmp_path):
+    cv2.imwrite(str(tmp_path / "a.png"), display_p3(PATCHES)[0][..., ::-1])
+    filters = "format=yuv420p,setparams=color_primaries=smpte432"
+    ffmpeg("-i", tmp_path / "a.png", "-vf", filters, "-crf", 4, tmp_path / "a.mov")
+    assert np.abs(first_picture(tmp_path / "a.mov")[16, 16::32] - COLOURS.astype(int)).max() < 6
+
+
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [("a.mov", "-c:v prores_ks -profile:v 4444"), ("a.mov", "-c:v png"), ("a.webm", "-pix_fmt yuva420p -cpu-used 8")],
+)
+def test_a_clip_keeps_its_alpha(clip, tmp_path, name, flags):
+    cut_out = "format=rgba,geq=r='r(X,Y)':g='g(X,Y)':b='b(X,Y)':a='255*gte(X,32)'"
+    ffmpeg("-i", clip, "-frames:v", 3, "-vf", cut_out, *flags.split(), tmp_path / name)
+    shots = keyframes(tmp_path, tmp_path / name)
+    assert len(shots) == 3
+    alpha = cv2.imread(str(tmp_path / "images" / shots[2].name), cv2.IMREAD_UNCHANGED)[..., 3]
+    assert alpha[:, :28].max() < 5
+    assert alpha[:, 36:].min() > 250
+
+
+@pytest.mark.parametrize("name", ["mask.png", "walk.png", "walk_mask.png", "masks/walk.mp4.png"])
+@pytest.mark.parametrize("source", [".", "walk.mp4"])
+def test_a_clip_takes_a_mask(clip, tmp_path, name, source):
+    (tmp_path / "in" / "masks").mkdir(parents=True)
+    shutil.copy(clip, tmp_path / "in" / "walk.mp4")
+    mask = np.pad(np.full((38, 64), 255, np.uint8), ((10, 0), (0, 0)))
+    cv2.imwrite(str(tmp_path / "in" / name), mask)
+    footage = find_footage(tmp_path / "in" / source)
+    assert footage.photos == ()
+    shots = ShotList(tmp_path / "images", tmp_path / "working")
+    add_keyframes(footage.videos, shots, skip_unreadable=False, masks=footage.masks)
+    assert np.array_equal(shots.mask(19), mask.repeat(2, 0).repeat(2, 1) > 0)
+
+
+def test_streams_of_one_size_are_all_used_and_a_preview_is_named(clip, tmp_path, capsys):
+    streams = ("-filter_complex", "split=3[a][b][c];[b]hflip[b];[c]scale=64:48[c]")
+    ffmpeg("-i", clip, *streams, "-map", "[c]", "-map", "[a]", "-map", "[b]", tmp_path / "a.mp4")
+    shots = keyframes(tmp_path, tmp_path / "a.mp4")
+    assert [shot.moment.stream for shot in shots] == [0] * 20 + [1] * 20
+    assert shots[-1].moment.seconds == pytest.approx(19 / 30)
+    assert "left out: 64x48" in capsys.readouterr().out
+
+
+def test_a_caption_does_not_hide_the_motion():
+    pictures = grey(pan(range(400, 460, 2)))
+    for picture in pictures:
+        picture[:, 34:] = GROUND[:, 800:894, 0]
+    assert measure_course(pictures).travelled[-1] > 0.3

@@ -1,7 +1,15 @@
-"""Holding found poses to true ones, which they can match only up to a similarity."""
+"""Photos to pose, and holding found poses to true ones, which they can match only up to a similarity."""
 
 import numpy as np
+from PIL import Image
 from scipy.spatial.transform import Rotation
+
+
+def save_all(folder, pictures):
+    folder.mkdir(exist_ok=True)
+    for number, pixels in enumerate(pictures):
+        Image.fromarray(pixels).save(folder / f"{number:02}.png")
+    return folder
 
 
 def pose_errors(found, true):
