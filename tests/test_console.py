@@ -1,6 +1,7 @@
 """What the package prints, to a terminal and to a log."""
 
 import sys
+import time
 from types import SimpleNamespace
 
 import pytest
@@ -85,3 +86,17 @@ def test_progress_clears_its_line_when_it_is_abandoned(capsys, monkeypatch):
 )
 def test_durations(seconds, text):
     assert duration(seconds) == text
+
+
+def test_a_silent_stage_shows_that_it_goes_on(capsys, monkeypatch):
+    monkeypatch.setattr(console, "_MAX_SILENT_SECONDS", 0.05)
+    printed = ""
+    with console.never_silent("Finding poses"):
+        for _ in progress(range(1), 9, "Solving"):
+            for _ in range(1000):
+                printed += capsys.readouterr().out
+                if printed.count("Solving: 0 of 9 | ") >= 2:
+                    break
+                time.sleep(0.01)
+    assert printed.count("Solving: 0 of 9 | ") >= 2
+    assert printed.endswith("so far\n")

@@ -22,13 +22,15 @@ _MIN_PHOTOS = 5
 # The trial has so many of the longest tracks of each of so many photos.
 _TRIAL_TRACKS = 150
 _TRIAL_PHOTOS = 40
-_ITERATIONS = 40
+_ITERATIONS = 250
 # The photos were cropped if their own principal points leave this share of the cost per degree of freedom, and
 # typically lie this share of the longer side apart. A stabilised lens moves them less.
 _COST_SHARE = 0.8
 _MIN_SPREAD = 0.02
-# A principal point that is this share of the longer side from the middle costs as much as an error of one pixel.
-_PRINCIPAL_PRIOR = 0.3
+# This weighs the squared distance of a principal point from the middle, as a share of the longer side, against the
+# squared error of each of its photo's observations. Where the photos leave a choice, it takes the least shifts.
+_PULL = 0.5
+_PULL_THAT_FIXES = 1e6
 
 # A shot has a turn, a shift and a principal point of its own. The focal length and two radial terms are shared.
 _OWN = 8
@@ -90,17 +92,19 @@ class _Adjustment:
     def __init__(self, model: Model, shots: Sequence[Shot], as_mapped: bool = False) -> None:
         """`as_mapped` keeps the mapper's cameras: one for each size, with its principal point fixed."""
         self._model = model
+        self._as_mapped = as_mapped
         posed = list(model.shots.values())
         own = [shots[index] for index in model.shots]
-        keys = [shot.group if as_mapped else shot.camera for shot in own]
+        keys = [shot.group if self._as_mapped else shot.camera for shot in own]
         self._lens_of = np.array([list(dict.fromkeys(keys)).index(key) for key in keys])
         self._scales = np.array([shot.working_size[0] / shot.width for shot in own])
         self._sides = np.array([max(shot.working_size) for shot in own])[:, None]
         self._shot_of = np.repeat(np.arange(len(posed)), [len(shot.point_rows) for shot in posed])
         self._point_of = np.concatenate([shot.point_rows for shot in posed])
+        self._sums = sparse.identity(len(model.points), format="csr")[self._point_of].T
         self._positions = np.concatenate([shot.positions for shot in posed])
-        self._prior = (1e4 if as_mapped else 1 / _PRINCIPAL_PRIOR) / self._sides
-        self._as_mapped = as_mapped
+        pull = _PULL_THAT_FIXES if as_mapped else _PULL
+        self._prior = np.sqrt(pull * np.bincount(self._shot_of))[:, None] / self._sides
 
         stated = np.array([(*shot.camera.parameters, 0, 0)[:5] for shot in posed])
         self._middles = stated[:, 1:3]
@@ -127,14 +131,14 @@ class _Adjustment:
         damping = 1e-4
         cost = self._cost(self._state)
         for _ in progress(range(_ITERATIONS), _ITERATIONS, "Looking for crops"):
-            stepped = self._stepped(damping)
+            stepped = self._with_settled_points(self._stepped(damping))
             new_cost = self._cost(stepped)
             if not new_cost < cost:
-                damping *= 10
+                damping *= 5
                 continue
             self._state, gain, cost = stepped, 1 - new_cost / cost, new_cost
-            damping = max(damping / 10, 1e-9)
-            if gain < 5e-4 and damping < 1e-7:
+            damping = max(damping / 4, 1e-9)
+            if gain < 2e-4 and damping < 1e-7:
                 return
 
     def model(self) -> Model:
@@ -171,6 +175,21 @@ class _Adjustment:
         squares = np.square(self._project(state)[0] - self._positions).sum(axis=1)
         return float(np.log1p(squares).sum() + np.square(self._prior * (state.principal_points - self._middles)).sum())
 
+    def _by_point(self, values: np.ndarray) -> np.ndarray:
+        """Sums [O, ...] over each point's observations."""
+        return (self._sums @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+    def _with_settled_points(self, state: _State) -> _State:
+        """Solves for the points alone. The cost's valley is curved, and a straight step soon leaves it."""
+        for _ in range(2):
+            pixels, _, by_point = self._project(state)
+            errors = (pixels - self._positions)[..., None]
+            weighted = by_point.swapaxes(1, 2) / (1 + np.square(errors).sum(axis=1, keepdims=True))
+            blocks = self._by_point(weighted @ by_point)
+            steps = np.linalg.solve(blocks + np.eye(3) * (1e-6 * blocks + 1e-12), self._by_point(weighted @ errors))
+            state = state._replace(points=state.points - steps[..., 0])
+        return state
+
     def _stepped(self, damping: float) -> _State:
         state = self._state
         pixels, by_camera, by_point = self._project(state)
@@ -186,8 +205,7 @@ class _Adjustment:
         prior, pull = np.zeros((2, cameras.shape[1]))
         prior[:own_size].reshape(-1, _OWN)[:, 6:] = self._prior**2
         pull[:own_size].reshape(-1, _OWN)[:, 6:] = self._prior**2 * (state.principal_points - self._middles)
-        blocks = np.zeros((len(state.points), 3, 3))
-        np.add.at(blocks, self._point_of, (weights * by_point).swapaxes(1, 2) @ (weights * by_point))
+        blocks = self._by_point((weights * by_point).swapaxes(1, 2) @ (weights * by_point))
         blocks += np.eye(3) * (damping * blocks + 1e-12)
         inverse = sparse.bsr_matrix((np.linalg.inv(blocks), np.arange(len(blocks)), np.arange(len(blocks) + 1))).tocsr()
         normal, coupling = cameras.T @ cameras, cameras.T @ points

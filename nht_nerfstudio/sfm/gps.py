@@ -1,6 +1,6 @@
 """Real scale from GPS tags: the model is set in metres, with x east, y north and z up.
 
-Its origin is the middle of the cameras. So the place on the Earth is in poses.json alone, and in no run or export.
+Its origin is the middle of the cameras. So the place on the Earth is in poses.json, and in no run or export.
 """
 
 import math

@@ -60,7 +60,7 @@ class Report:
             say(
                 f"{found.tags} GPS tags agree with the poses to {found.tag_error:.1f} m. The capture is in metres "
                 f"(±{found.scale_error:.1%}), level (±{found.level_error:.1f}°), and its y axis points north "
-                f"(±{found.north_error:.1f}°). Only {FILE_NAME} holds its place on the Earth."
+                f"(±{found.north_error:.1f}°). No run or export holds its place on the Earth."
             )
         for warning in self.warnings:
             warn(warning)

@@ -30,7 +30,7 @@ def trusted_part(model: Model) -> Model:
 
     largest = np.zeros(len(rows), dtype=bool)
     untried = np.ones(len(rows), dtype=bool)
-    while untried.sum() > largest.sum():
+    while 2 * untried.sum() > largest.sum():  # Parts may overlap a little.
         first = int(np.argmax(np.where(untried, shared.sum(axis=1), -1)))
         held = _grown(sees, [first, int(shared[first].argmax())])
         untried &= ~held

@@ -29,6 +29,9 @@ _OVERLAY_MARGIN = 0.012
 _LINE_MARGIN = 0.05
 # Still corners all over the middle of a grid of so many cells are the background of a camera that does not move.
 _GRID = 8
+# A backdrop covers this share of the frame, and changes by at most so many levels.
+_MIN_BACKDROP_AREA = 0.45
+_BACKDROP_LEVELS = 5
 
 # What travels with the camera varies by at most this share of what the scene does, and is no larger than this.
 _RIDER_VARIATION = 0.3
@@ -60,7 +63,7 @@ def find_still_parts(pictures: np.ndarray, seen: np.ndarray, is_wide: bool) -> n
     strength = np.linalg.norm(median, axis=-1)
     agreeing = np.linalg.norm(gradients - median, axis=-1) < _GRADIENT_TOLERANCE * strength
     edges = inside & (strength > _MIN_GRADIENT) & (agreeing.mean(axis=0) >= _MIN_STILL_SHARE)
-    corners = _corners(median * edges[..., None])
+    corners = _corners(median * edges[..., None]) & ~_over_a_turntable(pictures, inside)
     if _fill_the_middle(corners):
         return np.zeros_like(seen)
 
@@ -101,6 +104,19 @@ def _corners(gradient: np.ndarray) -> np.ndarray:
     spread = np.hypot((xx - yy) / 2, xy)
     lesser, greater = (xx + yy) / 2 - spread, (xx + yy) / 2 + spread
     return (lesser > _MIN_CORNER**2) & (lesser > _MIN_ROUNDNESS * greater)
+
+
+def _over_a_turntable(pictures: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """Returns [W], true for the columns of an object that turns before a still backdrop. Its round parts stay put."""
+    columns = np.zeros(inside.shape[1], dtype=bool)
+    blurred = np.stack([cv2.blur(picture, (5, 5)) for picture in pictures])
+    changing = inside & (np.quantile(np.abs(blurred - np.median(blurred, axis=0)), 0.7, axis=0) > _BACKDROP_LEVELS)
+    count, _, stats, _ = cv2.connectedComponentsWithStats(changing.astype(np.uint8))
+    if count > 1 and changing.sum() < (1 - _MIN_BACKDROP_AREA) * inside.sum():
+        left, _, width, *_ = stats[1 + stats[1:, cv2.CC_STAT_AREA].argmax()]
+        margin = round(_LINE_MARGIN * len(columns))
+        columns[max(0, left - margin) : left + width + margin] = True
+    return columns
 
 
 def _fill_the_middle(corners: np.ndarray) -> bool:

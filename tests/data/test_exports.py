@@ -13,6 +13,7 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from nht_nerfstudio.data.capture import Intrinsics
+from nht_nerfstudio.data.exported import check_dropped_term
 from nht_nerfstudio.data.layouts import NoPosesError, read_capture
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.plugin.dataset import NHTDataset
@@ -115,6 +116,13 @@ def test_metashape_labels_that_repeat_are_told_apart_by_their_groups(tmp_path):
     capture = read_capture(write_metashape(tmp_path, [], cameras=groups))
     assert [photo.path.parent.name for photo in capture.photos] == ["left", "right"]
     np.testing.assert_allclose(capture.camera_to_worlds, POSES[:2], atol=1e-12)
+
+
+def test_a_skew_is_judged_at_the_size_that_is_trained(tmp_path):
+    lens = read_capture(write_metashape(tmp_path, POSES, terms={"f": 30, "b2": 0.1})).photos[0].intrinsics
+    check_dropped_term(lens.resized(792, 594))
+    with pytest.raises(InputError, match=r"no skew b2, which moves pixels by up to 2\.0.*--max-image-size (799|800)"):
+        check_dropped_term(lens.resized(1600, 1200))
 
 
 def test_metashape_other_calibrations(tmp_path):

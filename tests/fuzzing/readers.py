@@ -203,7 +203,7 @@ def poses_report(root):
         if report := read_report(root):
             report.tell()
 
-    return [sample(root, "v1-poses.json", "poses.json")], read
+    return [sample(root, "v2-poses.json", "poses.json")], read
 
 
 @reader

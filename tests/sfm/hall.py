@@ -15,11 +15,6 @@ def walk(steps, turn=3):
     return np.dstack([turns.as_matrix(), centres])
 
 
-def pinhole_rays(width, height, focal):
-    x, y = np.meshgrid(np.arange(width) + 0.5 - width / 2, height / 2 - 0.5 - np.arange(height))
-    return np.dstack([x, y, np.full_like(x, -focal)])
-
-
 def fisheye_rays(width, height, focal):
     x, y = np.meshgrid(np.arange(width) + 0.5 - width / 2, height / 2 - 0.5 - np.arange(height))
     angles = np.hypot(x, y) / focal

@@ -85,6 +85,11 @@ def on_black(pixels):
     return pixels * (np.hypot(*np.mgrid[-90:90, -120:120]) < 60)[..., None]
 
 
+def on_a_turntable(pixels):
+    """The knob on top is round, and so looks the same from all sides."""
+    return cv2.rectangle(on_black(pixels), (114, 18), (126, 32), (200, 200, 200), -1)
+
+
 def under_a_plain_sky(pixels):
     skyline = 40 + 25 * np.sin(np.arange(240) / 30 + pixels.sum() % 7)
     return np.where((np.arange(180)[:, None] < skyline)[..., None], np.uint8(230), pixels)
@@ -95,7 +100,7 @@ def cut_out(pixels):
 
 
 @pytest.mark.parametrize(
-    "change", [np.copy, on_black, under_a_plain_sky, cut_out, lambda pixels: SCENE[0] // 2 + pixels // 32]
+    "change", [np.copy, on_a_turntable, under_a_plain_sky, cut_out, lambda pixels: SCENE[0] // 2 + pixels // 32]
 )
 def test_a_backdrop_a_sky_and_a_still_cameras_scene_are_left_alone(framed, change, capsys):
     shots = framed(map(change, SCENE))

@@ -34,9 +34,9 @@ def test_both_lenses_of_a_dual_fisheye_are_posed_in_one_scene(tmp_path):
 
 
 def test_cropped_photos_get_their_own_principal_points(tmp_path):
-    rays = hall.pinhole_rays(260, 220, focal=156)
+    poses = [terrain.pose(0.3 * step, 0.5 * (step % 2), 9 * step, tilt=10 + 9 * (step % 3)) for step in range(8)]
     corners = np.random.default_rng(0).integers(0, 60, (8, 2))
-    wholes = [hall.picture(pose, rays) for pose in hall.walk(8, turn=-5)]
+    wholes = [terrain.picture(pose, 260, 220, focal=0.6) for pose in poses]
     crops = [whole[top : top + 160, left : left + 200] for whole, (left, top) in zip(wholes, corners, strict=True)]
     write_poses(save_all(tmp_path / "in", crops), tmp_path / "out")
     lenses = [photo.intrinsics for photo in read_capture(tmp_path / "out").photos]

@@ -186,9 +186,13 @@ def test_with_no_colmap_at_all_the_error_says_what_to_install(photos, tmp_path, 
         write_poses(photos, tmp_path / "out")
 
 
-def test_the_first_report_still_opens_and_a_later_one_is_refused(tmp_path):
-    shutil.copy(FOLDER / "v1-poses.json", tmp_path / "poses.json")
-    assert read_report(tmp_path).unposed == ["elsewhere.png"]
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_reports_still_open_and_a_later_one_is_refused(tmp_path, version):
+    shutil.copy(FOLDER / f"v{version}-poses.json", tmp_path / "poses.json")
+    report = read_report(tmp_path)
+    assert (report.posed, report.unposed, report.points) == (8, ["elsewhere.png"], 900)
+    assert report.warnings == ["These views were not posed, and are left out: elsewhere.png."]
+    assert report.georeference is None if version == 1 else report.georeference.tag_error == 2.5
     (tmp_path / "poses.json").write_text(json.dumps({"version": 3}))
     with pytest.raises(InputError, match="Upgrade"):
         read_report(tmp_path)
