@@ -63,6 +63,7 @@ def _find(source: Path) -> Row:
         "views": found.posed + len(found.unposed),
         "posed": found.posed,
         "error px": found.reprojection_error,
+        "torn": "do not join up" in run.output,
         "seconds": run.seconds,
         "peak GB": run.peak_gigabytes,
     }

@@ -154,7 +154,7 @@ def _read_images_binary(path: Path, with_observations: bool) -> list[ImageRecord
             image = ImageRecord(image_id, file.name(), camera_id, (qw, qx, qy, qz), (tx, ty, tz))
             size = OBSERVATION.itemsize * file.record_count(OBSERVATION.itemsize)
             if with_observations:
-                image = image._replace(observations=np.frombuffer(*file.take(f"{size}s"), dtype=OBSERVATION))
+                image = image._replace(observations=np.frombuffer(file.take(f"{size}s")[0], dtype=OBSERVATION))
             else:
                 file.skip(size)
             images.append(image)

@@ -58,10 +58,11 @@ def looks_like_mask(path: Path) -> bool:
     """Tells whether an image is black and white with few pixels between, as a mask is and a photo is not."""
     try:
         with decoding(path):
-            pixels = cv2.resize(open_photo(path, False).decode(), (64, 64), interpolation=cv2.INTER_NEAREST_EXACT)
+            whole = open_photo(path, follow_colours=False).decode()
     except InputError:
         return False
-    colours = pixels[..., :3] / np.iinfo(pixels.dtype).max
+    pixels = cv2.resize(whole, (64, 64), interpolation=cv2.INTER_NEAREST_EXACT)
+    colours = pixels[..., :3] / np.iinfo(whole.dtype).max
     is_grey = np.ptp(colours, axis=-1).max() < 0.02
     return bool(is_grey and (np.abs(colours - 0.5) > 0.45).mean() > 0.95)
 

@@ -21,7 +21,7 @@ def raw_header(path: Path) -> tuple[tuple[int, int], int]:
 
 
 def develop(path: Path) -> tuple[np.ndarray, int]:
-    """Returns [H, W, 3] uint16 linear sRGB, as the sensor lies and with the camera's white balance, and its bit depth.
+    """Returns [H, W, 1 or 3] uint16 linear sRGB, as the sensor lies with the camera's white balance, and its bit depth.
 
     The sensor's white level becomes 65535, so that photos of one exposure stay alike.
     """

@@ -180,7 +180,10 @@ def _open_light(path: Path, file_format: Format) -> PhotoFile:
         with path.open("rb") as file:
             tags = Tags.of_block(file.read(_RAW_HEAD_BYTES))
         curve = shown(np.linspace(0, _RAW_GAIN, 1 << 16))
-        return PhotoFile(path, "RAW", *light.raw_header(path), tags, Colours(), lambda: curve[light.develop(path)[0]])
+        size, orientation = light.raw_header(path)
+        return PhotoFile(
+            path, "RAW", size, orientation, tags, Colours(), lambda: _in_colour(curve[light.develop(path)[0]])
+        )
     read = light.read_exr if file_format == "EXR" else light.read_rgbe
     size = light.exr_size(path) if file_format == "EXR" else read(path).shape[1::-1]
     return PhotoFile(path, file_format, size, 1, Tags(), Colours(), lambda: _shown_with_alpha(_in_colour(read(path))))

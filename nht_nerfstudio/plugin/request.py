@@ -8,6 +8,7 @@ import torch
 from nerfstudio.configs.base_config import MachineConfig
 
 from nht_nerfstudio.console import say
+from nht_nerfstudio.data.capture import CAPTURE_RULES
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.formats.checkpoint import Checkpoint, find_checkpoint, read_checkpoint
 from nht_nerfstudio.plugin.auto import AUTO, chosen_among
@@ -101,7 +102,8 @@ def find_capture(config: RunSettings, resumed_checkpoint: Path | None) -> None:
         output_dirs += resumed_checkpoint.resolve().parents[4:5]
     data = Path(datamanager.data or datamanager.dataparser.data).expanduser()
     may_find_poses = isinstance(datamanager.dataparser, NHTDataParserConfig)
-    capture = capture_for(data, output_dirs, may_find_poses)
+    rules = datamanager.dataparser.capture_rules if may_find_poses else CAPTURE_RULES
+    capture = capture_for(data, output_dirs, may_find_poses, rules)
     if capture != data:
         datamanager.data = capture
 

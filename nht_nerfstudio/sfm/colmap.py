@@ -230,7 +230,7 @@ class Pycolmap(Colmap):
             settings |= {"skip_retriangulation": True, "bundle_adjustment": {"ceres": {"solver_options": solver}}}
         paths["database_path"] = _CALIBRATED
         return [
-            self._call("calibrate_view_graph", database_path=_CALIBRATED),
+            self._call("calibrate_view_graph", database_path=_CALIBRATED, options={"random_seed": 0}),
             self._call("global_mapping", **paths, options=options | {"mapper": settings}),
         ]
 

@@ -1,6 +1,6 @@
-"""Finding the shots' features, with a lower threshold in pictures that are dark or smooth."""
+"""Finding the shots' features, and finding more where pictures are dark or smooth."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import cv2
 import numpy as np
@@ -28,11 +28,16 @@ def find_features(colmap: Colmap, shots: ShotList) -> Database:
     database = Database(colmap.work / DATABASE)
     colmap.extract(_FIRST, everything, DATABASE, "Finding features")
     database.number_images_by_name()
-    smooth = [index for index in everything if _is_smooth(shots.shots[index], len(database.shapes(index)))]
-    for index in set(everything).difference(smooth):
+    for index in everything:
         _keep_usable(database, database, shots, index)
-    _find_anew(colmap, database, shots, smooth, _FAINT, "Finding faint features")
     return database
+
+
+def find_faint_features(colmap: Colmap, database: Database, shots: ShotList, indices: Iterable[int]) -> list[int]:
+    """Replaces the features of those of the shots that are smooth, and returns them. Their matches are then void."""
+    smooth = [index for index in indices if _is_smooth(shots.shots[index], len(database.shapes(index)))]
+    _find_anew(colmap, database, shots, smooth, _FAINT, "Finding faint features")
+    return smooth
 
 
 def find_affine_features(colmap: Colmap, database: Database, shots: ShotList, indices: Sequence[int]) -> None:

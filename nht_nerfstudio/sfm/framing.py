@@ -124,7 +124,7 @@ def _with_still_parts(
     if not still.any():
         return part
     say(
-        f"{still.mean():.0%} of {what} stands still in the frame, as a caption, a logo or the camera's carrier does, "
+        f"{still.mean():.1%} of {what} stands still in the frame, as a caption, a logo or the camera's carrier does, "
         "and is masked."
     )
     keep = resized_mask(~still, (part.box.right - part.box.left, part.box.bottom - part.box.top))

@@ -80,7 +80,7 @@ def _streams_to_use(video: Video) -> list[Video]:
 
 def _add_frames(video: Video, chosen: set[int], mask: Mask | None, shots: ShotList) -> None:
     stem = f"{video.path.stem}_lens{video.number + 1}" if video.number else video.path.stem
-    mask_at = cache(lambda *size: read_mask(mask.path, *size, inverted=mask.is_inverted) if mask else None)
+    mask_at = cache(lambda width, height: read_mask(mask.path, width, height, mask.is_inverted) if mask else None)
     wanted = ((index, frame) for index, frame in enumerate(video.frames()) if index in chosen)
     for index, frame in progress(wanted, len(chosen), "Saving frames"):
         pixels = video.pixels(frame)

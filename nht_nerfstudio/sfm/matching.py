@@ -13,8 +13,7 @@ from nht_nerfstudio.sfm.pairs import Reach, choose_pairs, pairs_by_way_of_others
 from nht_nerfstudio.sfm.shots import Shot
 
 _FIRST_REACH = Reach(gaps=(1, 2, 4), look_alikes=3, nearest=6)
-_WEAK_REACH = Reach(gaps=(1, 2, 3), look_alikes=6, nearest=10)
-_MISSING_REACH = Reach(gaps=(1, 2, 3, 4, 5, 6), look_alikes=12, nearest=20)
+_FURTHER_REACH = Reach(gaps=(1, 2, 3, 4), look_alikes=8, nearest=14)
 # A shot is weakly tied unless so many of its pairs have so many verified matches.
 _STRONG_PAIRS = 3
 _STRONG_MATCHES = 100
@@ -34,16 +33,17 @@ class Matcher:
     def match_first(self) -> None:
         self._match(self._chosen(range(len(self._shots)), _FIRST_REACH) | self._across_lenses())
 
-    def strengthen(self) -> None:
-        """Gives the weakly tied shots more pairs and more matches. Most captures have none."""
+    def weakly_tied(self) -> set[int]:
         counts = self._database.inlier_counts()
         strong = [shot for pair, count in counts.items() if count >= _STRONG_MATCHES for shot in pair]
         needed = min(_STRONG_PAIRS, len(self._shots) - 1)
-        weak = np.flatnonzero(np.bincount(strong, minlength=len(self._shots)) < needed).tolist()
-        self._match_more(weak, _WEAK_REACH)
+        return set(np.flatnonzero(np.bincount(strong, minlength=len(self._shots)) < needed).tolist())
 
-    def match_missing(self, missing: Collection[int]) -> None:
-        self._match_more(missing, _MISSING_REACH)
+    def match_more(self, shots: Collection[int]) -> None:
+        """Gives the shots more pairs, and their pairs more matches."""
+        by_way_of_others = pairs_by_way_of_others(self._database.inlier_counts(), shots, _FURTHER_REACH.look_alikes)
+        self._match(self._chosen(shots, _FURTHER_REACH) | by_way_of_others)
+        self._guide(shots)
 
     def match_anew(self, renewed: Collection[int]) -> None:
         """Matches shots that have new features, with their first partners and with those that they had matched."""
@@ -51,7 +51,6 @@ class Matcher:
         self._database.forget_pairs(counts)
         self._guided.difference_update(counts)
         self._match({pair for pair, count in counts.items() if count} | self._chosen(renewed, _FIRST_REACH))
-        self._guide(renewed)
 
     def verify_anew(self, all_pairs: bool = False) -> None:
         """Follows a change of the cameras. Pairs that had no geometry stay without, unless `all_pairs`."""
@@ -59,12 +58,6 @@ class Matcher:
         pairs = [pair for pair, count in counts.items() if count or all_pairs]
         self._database.forget_verification(pairs)
         self._colmap.match(pairs)
-
-    def _match_more(self, shots: Collection[int], reach: Reach) -> None:
-        if shots:
-            by_way_of_others = pairs_by_way_of_others(self._database.inlier_counts(), shots, reach.look_alikes)
-            self._match(self._chosen(shots, reach) | by_way_of_others)
-            self._guide(shots)
 
     def _guide(self, shots: Collection[int]) -> None:
         wanted = set(shots)

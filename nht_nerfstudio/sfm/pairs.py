@@ -40,7 +40,7 @@ def choose_pairs(similarity: np.ndarray, positions: np.ndarray, shots: Iterable[
     """`positions` [shots, 3] has the GPS tags in metres, and NaN where there is none."""
     count = len(similarity)
     gaps = reach.gaps
-    pairs = set()
+    pairs: set[Pair] = set()
     for shot in shots:
         neighbours = [other for gap in gaps for other in (shot - gap, shot + gap) if 0 <= other < count]
         by_likeness = np.argsort(-similarity[shot], kind="stable")
@@ -61,7 +61,7 @@ def pairs_by_way_of_others(inlier_counts: dict[Pair, int], shots: Iterable[int],
     partners: dict[int, dict[int, int]] = defaultdict(dict)
     for (first, second), count in inlier_counts.items():
         partners[first][second] = partners[second][first] = count
-    pairs = set()
+    pairs: set[Pair] = set()
     for shot in shots:
         scores: Counter[int] = Counter()
         for partner, count in partners[shot].items():

@@ -9,7 +9,7 @@ from nht_nerfstudio.console import say
 from nht_nerfstudio.sfm import diagnosis
 from nht_nerfstudio.sfm.cameras import first_cameras
 from nht_nerfstudio.sfm.colmap import Colmap
-from nht_nerfstudio.sfm.features import find_affine_features, find_features
+from nht_nerfstudio.sfm.features import find_affine_features, find_faint_features, find_features
 from nht_nerfstudio.sfm.fisheyes import with_fisheyes
 from nht_nerfstudio.sfm.mapping import Mapping
 from nht_nerfstudio.sfm.matching import Matcher
@@ -24,9 +24,12 @@ _MISSING_TO_STOP = 0.019
 _MISSING_TO_FAIL = 0.5
 # A retry has earned the next one if it finds this share of the missing shots.
 _WORTHWHILE_GAIN = 0.1
+# A retry for at most so many shots takes seconds.
+_FEW_MISSING = 2
 # Finding features anew costs more than all else. A large capture does without it if it lacks at most this share.
 _MISSING_WITHOUT_MORE_FEATURES = 0.05
 _LARGE_CAPTURE = 30
+_GAP_MARGIN = 4
 
 
 class Search:
@@ -63,15 +66,14 @@ class Search:
             self._shots[:] = shots
             self._database.set_cameras(first_cameras(shots))
             self._matcher.verify_anew(all_pairs=True)
-        self._matcher.strengthen()
         self._best = self._mapping.from_scratch(self._colmap.mappers[0])
         if self._is_failing():
             diagnosis.check_after_failure(self._source, self._database, self._shots)
 
     def _retry(self) -> None:
-        """A retry that gains too little is the last, unless the search would otherwise fail."""
+        """A retry that gains too little is the last, unless the next is cheap or the search would otherwise fail."""
         retries: dict[str, Callable[[], None]] = {
-            "more matches": self._try_more_matches,
+            "fainter features and more matches": self._try_more_matches,
             "simpler lenses": self._try_simpler_lenses,
             "more features": self._try_more_features,
         }
@@ -84,13 +86,18 @@ class Search:
                 continue
             say(f"{len(self._best.shots)} of {len(self._shots)} views fit together so far. Trying {remedy}.")
             retry()
-            if len(self._missing()) > (1 - _WORTHWHILE_GAIN) * missing and not self._is_failing():
+            is_fruitless = len(self._missing()) > (1 - _WORTHWHILE_GAIN) * missing
+            if is_fruitless and missing > _FEW_MISSING and not self._is_failing():
                 say("That gained little or nothing, so the search ends here.")
                 return
 
     def _try_more_matches(self) -> None:
-        self._matcher.match_missing(self._missing())
-        add_tracks(self._colmap, self._database, self._shot_list, self._missing())
+        missing = self._missing()
+        # The views round a gap are posed, but are often as weakly tied as those in it.
+        doubtful = sorted({*missing, *self._matcher.weakly_tied().intersection(self._around(missing, _GAP_MARGIN))})
+        self._matcher.match_anew(find_faint_features(self._colmap, self._database, self._shot_list, doubtful))
+        self._matcher.match_more(doubtful)
+        add_tracks(self._colmap, self._database, self._shot_list, missing)
         self._map_again()
 
     def _try_simpler_lenses(self) -> None:
@@ -102,10 +109,10 @@ class Search:
 
     def _try_more_features(self) -> None:
         """Only the missing shots and their neighbours get them."""
-        around = np.add.outer(self._missing(), (-1, 0, 1)).clip(0, len(self._shots) - 1)
-        renewed = np.unique(around).tolist()
+        renewed = self._around(self._missing(), 1)
         find_affine_features(self._colmap, self._database, self._shot_list, renewed)
         self._matcher.match_anew(renewed)
+        self._matcher.match_more(renewed)
         self._map_again()
 
     def _map_again(self) -> None:
@@ -127,6 +134,9 @@ class Search:
 
     def _missing(self) -> list[int]:
         return [index for index in range(len(self._shots)) if index not in self._best.shots]
+
+    def _around(self, shots: list[int], margin: int) -> list[int]:
+        return np.unique(np.add.outer(shots, np.arange(-margin, margin + 1)).clip(0, len(self._shots) - 1)).tolist()
 
     def _is_failing(self) -> bool:
         return len(self._missing()) > _MISSING_TO_FAIL * len(self._shots)

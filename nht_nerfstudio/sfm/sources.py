@@ -11,6 +11,7 @@ from tempfile import TemporaryDirectory
 from nht_nerfstudio.atomic import is_vacant, whole_folder
 from nht_nerfstudio.console import never_silent, say
 from nht_nerfstudio.data.archives import contents_digest, is_zip, unpack
+from nht_nerfstudio.data.capture import CAPTURE_RULES
 from nht_nerfstudio.data.files import reading
 from nht_nerfstudio.data.layouts import has_layout
 from nht_nerfstudio.errors import InputError
@@ -24,10 +25,12 @@ KEPT = "captures"
 _MAX_DEPTH = 3
 
 
-def capture_for(data: Path, output_dirs: Sequence[Path], may_find_poses: bool = True) -> Path:
+def capture_for(
+    data: Path, output_dirs: Sequence[Path], may_find_poses: bool = True, rules: int = CAPTURE_RULES
+) -> Path:
     """Returns the capture to train on. What has to be made for it is kept under the first of `output_dirs`.
 
-    The others are those of earlier runs, and are only searched.
+    The others are those of earlier runs, and are only searched. `rules` are those of a run that is resumed.
     """
     with reading(data), _ending_quietly_on_interrupt(), never_silent("Preparing the capture"):
         source = _unpacked(data, output_dirs) if is_zip(data) else data
@@ -38,10 +41,10 @@ def capture_for(data: Path, output_dirs: Sequence[Path], may_find_poses: bool = 
         is_footage = source.is_dir() or format_of(source) is not None or not source.suffix
         if not may_find_poses or not is_footage:
             return source  # The dataparser then says what it expects.
-        if len(output_dirs) > 1:
-            # A run that is resumed keeps the poses that it began with, though other files may count as footage now.
+        if rules < 3:
+            # Such a run keeps the poses that it began with, though other files may count as footage now.
             fingerprint = first_fingerprint(source)
-            if _reuse(fingerprint, capture := _kept_place(output_dirs[1:], "poses", fingerprint)):
+            if _reuse(fingerprint, capture := _kept_place(output_dirs, "poses", fingerprint)):
                 return capture
         footage = find_footage(source)
         if not footage.photos and not footage.videos:

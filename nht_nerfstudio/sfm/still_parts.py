@@ -24,6 +24,8 @@ _MIN_STILL_SHARE = 0.75
 # Lettering has edges in all directions. The outline of a round object, which an orbit leaves in place, does not.
 _MIN_CORNER = 3.0
 _MIN_ROUNDNESS = 0.3
+# It has so many pixels of edges, which a sensor's dead pixel does not.
+_MIN_LETTERING = 25
 # What an overlay is widened by, as shares of the longer side. The digits of a clock change, and lie on its line.
 _OVERLAY_MARGIN = 0.012
 _LINE_MARGIN = 0.05
@@ -70,6 +72,8 @@ def find_still_parts(pictures: np.ndarray, seen: np.ndarray, is_wide: bool) -> n
     reach = round(_LINE_MARGIN * side)
     lettering = edges & cv2.dilate(corners.astype(np.uint8), _disc(reach / 2)).astype(bool)
     lines = cv2.dilate(lettering.astype(np.uint8), np.ones((1, 2 * reach + 1), np.uint8))
+    count, labels = cv2.connectedComponents(lines)
+    lines *= (np.bincount(labels[lettering], minlength=count) >= _MIN_LETTERING)[labels.astype(int)]
     still = _filled(cv2.dilate(lines, _disc(max(2, _OVERLAY_MARGIN * side))))
     return still | _riders(pictures, inside, corners, is_wide)
 

@@ -171,7 +171,7 @@ def _lacks_its_end(path: Path, demuxer: str) -> bool:
 
 def _lacks_its_index(path: Path) -> bool:
     """Walks through the boxes of an MP4 or MOV file, and tells whether they end with frames and no index."""
-    kinds = set()
+    kinds: set[bytes] = set()
     with suppress(OSError, OverflowError, ValueError), path.open("rb") as file:
         while len(head := file.read(16)) == 16 and len(kinds) < 16:
             kinds.add(head[4:8])

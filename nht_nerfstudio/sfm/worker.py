@@ -34,7 +34,7 @@ def main(function: str, arguments: dict[str, Any]) -> None:
     elif function == "extract_features":
         pycolmap.extract_features(image_names=Path(arguments.pop("names_path")).read_text().split(), **arguments)
     elif function == "calibrate_view_graph":
-        pycolmap.calibrate_view_graph(**arguments, options={"random_seed": 0})
+        pycolmap.calibrate_view_graph(**arguments)
         _pose_flat_pairs(pycolmap, arguments["database_path"])
     else:
         getattr(pycolmap, function)(**arguments)
@@ -46,7 +46,8 @@ def _pose_flat_pairs(pycolmap: Any, path: str) -> None:
     A homography's rotation is a degree off over rolling ground, and round a long loop such errors tear the model.
     """
     kinds = pycolmap.TwoViewGeometryConfiguration
-    options = {"compute_relative_pose": True, "ransac": {"max_error": _FLAT_PAIR_ERROR, "random_seed": 0}}
+    ransac = {"max_error": _FLAT_PAIR_ERROR, "random_seed": 0, "min_num_trials": 30, "max_num_trials": 200}
+    options = {"compute_relative_pose": True, "ransac": ransac}
     with pycolmap.Database.open(path) as database:
         for pair_id in database.read_two_view_geometry_num_inliers()[0]:
             pair = pycolmap.pair_id_to_image_pair(pair_id)

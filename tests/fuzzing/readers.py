@@ -32,6 +32,7 @@ from nht_nerfstudio.sfm.photos import add_photos
 from nht_nerfstudio.sfm.report import read_report
 from nht_nerfstudio.sfm.shots import ShotList
 from tests.data import export_writers, writers
+from tests.media.writers import display_p3, write_dng
 from tests.samples import FOLDER
 
 POSES = writers.ring_poses(4)
@@ -195,6 +196,19 @@ def tagged_jpeg(root):
 @reader
 def heic(root):
     return photo_in(Path(shutil.copy(FOLDER.parent / "sfm/portrait.heic", root)))
+
+
+@reader
+def raw_photo(root):
+    write_dng(root / "a.dng", np.full((64, 64, 3), 120, np.uint8))
+    return photo_in(root / "a.dng")
+
+
+@reader
+def display_p3_photo(root):
+    pixels, profile = display_p3(np.full((64, 64, 3), (200, 60, 40), np.uint8))
+    Image.fromarray(pixels).save(root / "a.jpg", icc_profile=profile)
+    return photo_in(root / "a.jpg")
 
 
 @reader

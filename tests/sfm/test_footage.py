@@ -69,7 +69,7 @@ def test_a_resumed_run_keeps_its_poses_though_more_files_count_now(tmp_path):
     kept = tmp_path / "earlier" / "captures" / f"poses-{first_fingerprint(data)}"
     (kept / "sparse").mkdir(parents=True)
     Report(first_fingerprint(data), 2, [], 100, 0.5).write(kept)
-    assert sources.capture_for(data, [tmp_path / "outputs", tmp_path / "earlier"]) == kept
+    assert sources.capture_for(data, [tmp_path / "outputs", tmp_path / "earlier"], rules=2) == kept
 
 
 def test_photos_of_any_kind_become_upright_srgb_files(tmp_path):

@@ -11,7 +11,7 @@ from benchmarks.poses import terrain
 from nht_nerfstudio.sfm.cameras import first_cameras
 from nht_nerfstudio.sfm.colmap import IMAGES, find_colmap
 from nht_nerfstudio.sfm.doubts import doubts_about
-from nht_nerfstudio.sfm.features import find_features
+from nht_nerfstudio.sfm.features import find_faint_features, find_features
 from nht_nerfstudio.sfm.guided import guided_matches
 from nht_nerfstudio.sfm.keyframes import add_keyframes
 from nht_nerfstudio.sfm.mapping import Mapping
@@ -38,12 +38,13 @@ def with_features(tmp_path, pictures):
     colmap = find_colmap(tmp_path)
     database = find_features(colmap, shots)
     database.set_cameras(first_cameras(shots.shots))
-    return colmap, database, shots.shots
+    return colmap, database, shots
 
 
 def test_a_faint_picture_gets_features_and_guided_matching_finds_the_rest_of_its_matches(tmp_path):
     ground = terrain.picture(terrain.pose(0), 180, 120)
-    colmap, database, _ = with_features(tmp_path, [ground[:, :160] // 16 + 20, ground[:, 20:] // 16 + 20])
+    colmap, database, shots = with_features(tmp_path, [ground[:, :160] // 16 + 20, ground[:, 20:] // 16 + 20, ground])
+    assert find_faint_features(colmap, database, shots, range(3)) == [0, 1]
     colmap.match([(0, 1)])
     plenty = database.matches((0, 1), verified=True)
     assert len(plenty) > 150
@@ -74,8 +75,8 @@ def test_tracking_ties_frames_that_have_no_features(tmp_path):
 
 def test_a_model_is_extended_by_the_views_that_it_lacks(tmp_path, walk):
     colmap, database, shots = with_features(tmp_path, map(terrain.picture, walk[:6]))
-    Matcher(colmap, database, shots).match_first()
-    mapping = Mapping(colmap, database, shots)
+    Matcher(colmap, database, shots.shots).match_first()
+    mapping = Mapping(colmap, database, shots.shots)
     whole = mapping.from_scratch("global")
     extended = mapping.extended(whole.with_shots({index: whole.shots[index] for index in range(4)}))
     turns = [model.shots[5].rotation * model.shots[0].rotation.inv() for model in (whole, extended)]

@@ -70,15 +70,16 @@ def test_the_same_photos_give_the_same_capture_on_any_number_of_threads(photos, 
     assert contents(tmp_path / "1") == contents(tmp_path / "3")
 
 
-def test_a_photo_of_another_place_is_named_after_one_retry(photos, walk, tmp_path, capsys):
-    Image.fromarray(terrain.picture(terrain.pose(40))).save(photos / "elsewhere.png")
+def test_photos_of_other_places_are_named_after_one_retry_that_gains_nothing(photos, walk, tmp_path, capsys):
+    for place in (20, 30, 40):
+        Image.fromarray(terrain.picture(terrain.pose(place))).save(photos / f"elsewhere{place}.png")
     Image.fromarray(terrain.picture(walk[3], 120, 160)).save(photos / "3.png")
     write_poses(photos, tmp_path / "out")
     printed = capsys.readouterr().out
     assert printed.count("Trying") == 1
     assert "rest on only 8 views" in printed
-    assert "Posed 8 of 9 views" in printed
-    assert "not posed, and are left out: elsewhere.png" in printed
+    assert "Posed 8 of 11 views" in printed
+    assert "not posed, and are left out: elsewhere20.png to elsewhere40.png (3 views)" in printed
     assert len(list((tmp_path / "out" / "images").iterdir())) == 8
 
 
