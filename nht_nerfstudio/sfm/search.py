@@ -103,8 +103,11 @@ class Search:
     def _try_simpler_lenses(self) -> None:
         """The distortion of a long lens whose focal length is not stated can stray, and take the model with it."""
         self._database.set_cameras(first_cameras(self._shots, most_terms=0))
+        # A model can be extended only under the cameras that it was made with.
+        earlier, self._best = self._best, NO_MODEL
         self._map_again()
-        if self._is_failing():
+        if len(self._best.shots) <= len(earlier.shots):
+            self._best = earlier
             self._database.set_cameras(first_cameras(self._shots))
 
     def _try_more_features(self) -> None:

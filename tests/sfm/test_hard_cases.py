@@ -1,5 +1,7 @@
 """The remedies for smooth and weakly tied views, and what is said when they fail."""
 
+import shutil
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -73,11 +75,16 @@ def test_tracking_ties_frames_that_have_no_features(tmp_path):
     assert np.median(before - after, axis=0) == pytest.approx((2 * 12, 0), abs=0.2)
 
 
-def test_a_model_is_extended_by_the_views_that_it_lacks(tmp_path, walk):
+@pytest.mark.parametrize("engine", ["pycolmap", "the program"])
+def test_a_model_is_extended_by_the_views_that_it_lacks(tmp_path, walk, engine, monkeypatch):
+    if engine == "the program":
+        if shutil.which("colmap") is None:
+            pytest.skip("needs the colmap program")
+        monkeypatch.setitem(sys.modules, "pycolmap", None)
     colmap, database, shots = with_features(tmp_path, map(terrain.picture, walk[:6]))
     Matcher(colmap, database, shots.shots).match_first()
     mapping = Mapping(colmap, database, shots.shots)
-    whole = mapping.from_scratch("global")
+    whole = mapping.from_scratch(colmap.mappers[0])
     extended = mapping.extended(whole.with_shots({index: whole.shots[index] for index in range(4)}))
     turns = [model.shots[5].rotation * model.shots[0].rotation.inv() for model in (whole, extended)]
     assert np.degrees((turns[0] * turns[1].inv()).magnitude()) < 1

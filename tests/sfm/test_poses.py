@@ -152,6 +152,13 @@ def test_hopeless_footage_ends_in_advice_and_leaves_nothing(tmp_path, pictures, 
     assert [path.name for path in tmp_path.iterdir()] == ["in"]
 
 
+def test_a_model_of_under_half_of_the_views_ends_in_advice_after_every_remedy(walk, tmp_path, capsys):
+    poses = [*walk[:4], *(terrain.pose(10 * place) for place in range(1, 6))]
+    with pytest.raises(InputError, match="only 4 of the 9 views fit together"):
+        write_poses(save_all(tmp_path / "in", (terrain.picture(pose, 120, 90) for pose in poses)), tmp_path / "out")
+    assert capsys.readouterr().out.count("Trying") == 3
+
+
 def test_a_video_from_a_tripod_ends_in_advice(tmp_path):
     with pytest.raises(InputError, match="stands still"):
         write_poses(terrain.film(tmp_path / "a.mp4", _still()), tmp_path / "out")
