@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nht_nerfstudio.data.capture import Capture
-from nht_nerfstudio.data.photo_agreement import Thumbnail, sweep
+from nht_nerfstudio.data.photo_agreement import SmallPhoto, find_patches
 from nht_nerfstudio.data.poses import OPENGL_FROM_OPENCV_AXES
 from nht_nerfstudio.data.projection import can_project, project
 from nht_nerfstudio.errors import InputError
@@ -116,14 +116,14 @@ class _Witness:
 
     def __init__(self, capture: Capture) -> None:
         self._capture = capture
-        self._thumbnail = cache(lambda index: Thumbnail.of(capture.photos[index]))
+        self._small = cache(lambda index: SmallPhoto.of(capture.photos[index]))
         self.evidence = cache(self._gather)
 
     def _gather(self, convention: _Convention) -> _Evidence:
         poses = convention.read(self._capture.camera_to_worlds)
         try:
             sweeps = [
-                sweep(self._thumbnail(first), poses[first], self._thumbnail(second), poses[second])
+                find_patches(self._small(first), poses[first], self._small(second), poses[second])
                 for first, second in _pairs(poses)
             ]
         except InputError:  # A photo that is damaged or has the wrong shape is reported when it is loaded.

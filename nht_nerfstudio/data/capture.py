@@ -1,6 +1,6 @@
 """What a capture holds, whatever its layout on disk."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -12,7 +12,7 @@ from nht_nerfstudio.errors import InputError
 SPLITS = ("train", "val", "test")
 # The model, points and axes that are read decide where a run's scene lies. So a run records the version of the rules
 # that choose them, and is always opened under those. A change that would move a stored run's cameras needs a new one.
-# From version 3 on, the photos' colour profiles are followed.
+# From version 3 on, the photos' colour profiles are followed, and the scene is levelled by the cameras' x axes.
 CAPTURE_RULES = 3
 
 # These are the names of nerfstudio's camera types.
@@ -65,6 +65,8 @@ class Photo:
     """An inverted mask is white, not black, where the photo is left out."""
     margin: float = 0.0
     """A rim of this width is left out too. It is given as a share of the longer side."""
+    read_depth: Callable[[], np.ndarray] | None = None
+    """If a sensor recorded a depth map, this reads it: [h, w] z-depths over the whole picture, with 0 for unknown."""
     follows_colours: bool = True
     """Whether the file's colour profile counts. It does not for a run that began without."""
 

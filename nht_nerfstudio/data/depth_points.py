@@ -1,8 +1,9 @@
-"""Seed points from the depth maps that a phone's LiDAR records with its photos."""
+"""The depth maps that a phone's LiDAR records with its photos, and seed points from them."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,17 +15,27 @@ from nht_nerfstudio.data.projection import directions_through
 _MAX_FRAMES = 48
 _POINTS_PER_FRAME = 1500
 
+READING_ERRORS = (OSError, ValueError, RuntimeError, TypeError, IndexError, OverflowError, MemoryError)
+"""What reading a depth map raises if it is missing or damaged. Training can do without it."""
 
-def with_depth_points(capture: Capture, folder: Path, read_depth: Callable[[Photo], np.ndarray]) -> Capture:
-    """Adds points from frames spread over the capture. `read_depth` returns [H, W] z-depths, with 0 for unknown."""
+
+def with_depth_maps(capture: Capture, folder: Path, read_depth: Callable[[Photo], np.ndarray]) -> Capture:
+    """Gives each photo its depth map, and the capture seed points from some of them if it has none.
+
+    `read_depth` returns [H, W] z-depths, with 0 for unknown.
+    """
+    capture = replace(
+        capture, photos=tuple(replace(one, read_depth=partial(read_depth, one)) for one in capture.photos)
+    )
+    if capture.points is not None:
+        return capture
     photos = capture.photos[:: math.ceil(len(capture.photos) / _MAX_FRAMES)]
     clouds = []
     problem = "they are empty"
     for photo in photos:
-        # Training can do without seed points, so a depth map that is damaged or missing only costs its own.
         try:
             clouds.append(_unproject(photo, read_depth(photo)))
-        except (OSError, ValueError, RuntimeError, TypeError, IndexError, OverflowError, MemoryError) as error:
+        except READING_ERRORS as error:
             problem = str(error)
     if not any(len(cloud.points) for cloud in clouds):
         return capture.with_note(f"The depth maps in {folder} give no seed points: {problem}")

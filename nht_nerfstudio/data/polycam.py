@@ -10,7 +10,7 @@ from PIL import Image
 
 from nht_nerfstudio.data.camera_models import make_intrinsics
 from nht_nerfstudio.data.capture import Capture, Photo
-from nht_nerfstudio.data.depth_points import with_depth_points
+from nht_nerfstudio.data.depth_points import with_depth_maps
 from nht_nerfstudio.data.exported import exported_files
 from nht_nerfstudio.data.images import open_image
 from nht_nerfstudio.data.json_fields import Fields, as_number, load_object, without_nulls
@@ -56,9 +56,9 @@ def read_polycam(path: Path) -> Capture | None:
     capture = Capture("polycam", tuple(photos), notes=(*notes, *found.notes), root=path, source=source)
     if (mesh := keyframes.parent / "raw.glb").is_file():
         capture = _with_mesh_points(capture, mesh)
-    if capture.points is not None or not any(keyframes.glob("depth/*.png")):
+    if not any(keyframes.glob("depth/*.png")):
         return capture
-    return with_depth_points(capture, keyframes / "depth", partial(_read_depth, keyframes))
+    return with_depth_maps(capture, keyframes / "depth", partial(_read_depth, keyframes))
 
 
 def _camera_files(folder: Path) -> list[Path]:

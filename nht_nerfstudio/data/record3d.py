@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from nht_nerfstudio.data.camera_models import make_intrinsics
 from nht_nerfstudio.data.capture import Capture, Photo
-from nht_nerfstudio.data.depth_points import with_depth_points
+from nht_nerfstudio.data.depth_points import with_depth_maps
 from nht_nerfstudio.data.files import read_text
 from nht_nerfstudio.data.json_fields import Fields, as_number, load_object
 from nht_nerfstudio.data.photo_search import find_photos
@@ -68,9 +68,9 @@ def read_record3d(path: Path) -> Capture | None:
     capture = Capture("record3d", tuple(photos), notes=found.notes, root=root, source=file)
 
     if any(root.glob("rgbd/*.depth")):
-        return with_depth_points(capture, root / "rgbd", partial(_read_packed_depth, root / "rgbd", fields))
+        return with_depth_maps(capture, root / "rgbd", partial(_read_packed_depth, root / "rgbd", fields))
     if any(root.glob("depth/*.exr")):
-        return with_depth_points(capture, root / "depth", partial(_read_exr_depth, root / "depth"))
+        return with_depth_maps(capture, root / "depth", partial(_read_exr_depth, root / "depth"))
     return capture
 
 

@@ -9,6 +9,13 @@ _MIN_BASELINE = 0.01
 # A mean up-vector shorter than this has cancelled out, as in a survey flown to and fro looking straight down.
 _MIN_UP_AGREEMENT = 0.5
 _MEDIAN_STEPS = 100
+# A camera is held level to about this many radians, and the cameras' mean pitch is about this far from level.
+_USUAL_ROLL = 0.05
+_USUAL_PITCH = 0.5
+_LEVELLING_STEPS = 10
+# A path that is this many times as long as it is wide is a walk, whose slope is about this.
+_WALK_ELONGATION = 4
+_USUAL_SLOPE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +29,11 @@ class SceneFrame:
     unit: float
 
 
-def scene_frame(camera_to_worlds: np.ndarray, points: np.ndarray | None = None) -> SceneFrame:
-    """Finds the normalisation for cameras [N, 3, 4] with OpenGL axes and seed points [P, 3]."""
+def scene_frame(camera_to_worlds: np.ndarray, points: np.ndarray | None = None, level: bool = True) -> SceneFrame:
+    """Finds the normalisation for cameras [N, 3, 4] with OpenGL axes and seed points [P, 3].
+
+    Without `level`, up is simply the mean of the cameras' up-vectors, as it is for runs under the first two rules.
+    """
     poses = np.asarray(camera_to_worlds, dtype=np.float64)
     up = poses[:, :3, 1].mean(axis=0)
     backward = poses[:, :3, 2].mean(axis=0)
@@ -31,7 +41,8 @@ def scene_frame(camera_to_worlds: np.ndarray, points: np.ndarray | None = None) 
         up = backward
     elif np.linalg.norm(up) < 1e-6:
         up = poses[0, :3, 1]
-    rotation = _rotation_onto_z(up / np.linalg.norm(up))
+    up = up / np.linalg.norm(up)
+    rotation = _rotation_onto_z(_levelled(up, poses) if level else up)
     if points is None or len(points) == 0:
         centre = _focus(poses)
     else:
@@ -58,6 +69,25 @@ def scene_unit(camera_to_worlds: np.ndarray, points: np.ndarray | None = None) -
     epsilon = np.finfo(np.result_type(given, np.float32)).eps
     rounding_error = 16 * epsilon * np.abs(positions).max()
     return unit if unit > rounding_error else 1.0
+
+
+def _levelled(up: np.ndarray, poses: np.ndarray) -> np.ndarray:
+    """Returns the unit vector at right angles to the cameras' x axes. People pitch a camera, but seldom roll it.
+
+    Where the axes are all parallel, a walk's direction decides, or else `up`. Photos on their side have no say.
+    """
+    sideways = poses[:, :3, 0]
+    # The rolls of one capture are not independent, so all of them together count as one measurement.
+    prior = (np.eye(3) - np.outer(up, up)) / _USUAL_PITCH**2
+    spreads, axes = np.linalg.eigh(np.cov(poses[:, :3, 3].T, bias=True))
+    if spreads[2] > _WALK_ELONGATION**2 * spreads[1] and abs(axes[:, 2] @ up) < _USUAL_PITCH:
+        prior += np.outer(axes[:, 2], axes[:, 2]) / _USUAL_SLOPE**2
+    level = up
+    for _ in range(_LEVELLING_STEPS):
+        weights = 1 / (1 + (sideways @ level / (4 * _USUAL_ROLL)) ** 2) ** 2
+        scatter = (sideways.T * weights) @ sideways / (len(sideways) * _USUAL_ROLL**2)
+        level = np.linalg.eigh(scatter + prior)[1][:, 0]
+    return level if level @ up > 0 else -level
 
 
 def _focus(poses: np.ndarray) -> np.ndarray:

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import torch
-from PIL import Image, ImageDraw
+from PIL import Image
 from torch import Tensor
 
 from nht_nerfstudio.atomic import whole_file
 from nht_nerfstudio.console import say, warn
+from nht_nerfstudio.evaluation.sheets import labelled, sheet
 from nht_nerfstudio.training.photometric import compare
 
 VERSION = 1
@@ -24,6 +24,8 @@ _FLAT_CONTRAST = 0.15
 _FAR_BELOW = 7.0
 # A score must beat the mean colour's by this many decibels to count as better.
 _MIN_GAIN = 1.0
+# Held-out photos may score this many decibels under the training photos.
+_MAX_GAP = 6.0
 _MAX_NAMES = 6
 _PICTURE_SIDE = 640
 
@@ -71,7 +73,7 @@ def write_report(
         folder: The run's folder.
         scored: The views that give the score. Only the best and the worst are kept in memory.
         are_held_out: Whether the run has not trained on them.
-        training: The training views, at any resolution. They are only searched for outliers.
+        training: The training views, at any resolution. They are searched for outliers, and set against the score.
     """
     scores: list[ViewScore] = []
     pictures = {}
@@ -101,8 +103,7 @@ def write_report(
     }
     with whole_file(folder / SCORES_FILE) as file:
         file.write(json.dumps(contents, indent=2).encode() + b"\n")
-    with whole_file(folder / PICTURE_FILE) as file:
-        _stacked([pictures["best"], pictures["worst"]]).save(file, "png", compress_level=1)
+    save_picture(folder / PICTURE_FILE, sheet([pictures["best"], pictures["worst"]]))
 
     which = "held-out photos" if are_held_out else "training photos, since none is held out"
     lowest, highest = min(score.psnr for score in scores), max(score.psnr for score in scores)
@@ -110,6 +111,11 @@ def write_report(
     say(f"The best and the worst view are beside their photos in {folder / PICTURE_FILE}")
     for warning in warnings:
         warn(warning)
+
+
+def save_picture(path: Path, picture: Image.Image) -> None:
+    with whole_file(path) as file:
+        picture.save(file, "png", compress_level=1)
 
 
 def diagnose(scores: Sequence[ViewScore], training_scores: Sequence[ViewScore]) -> list[str]:
@@ -127,6 +133,12 @@ def diagnose(scores: Sequence[ViewScore], training_scores: Sequence[ViewScore]) 
             f"The score, {psnr:.1f} dB, is no better than that of each photo's mean colour, {baseline:.1f} dB. Most "
             "likely the poses do not belong to the photos, or use other axes, or the run was too short. Look at the "
             "cameras in the viewer, and find the poses again if they are wrong."
+        )
+    if training_scores and (trained := statistics.fmean(score.psnr for score in training_scores)) > psnr + _MAX_GAP:
+        warnings.append(
+            f"The held-out photos score {psnr:.1f} dB, far below the training photos' {trained:.1f} dB, so the scene "
+            "looks right only from where those were taken. Most likely they are too few or too far apart. Film again "
+            "in smaller steps, so that everything shows in five photos or more."
         )
     if outliers := _far_below_the_rest(scores):
         warnings.append(
@@ -161,22 +173,6 @@ def _variance(image: Tensor, mask: Tensor | None) -> Tensor:
     return pixels.var(dim=1, correction=0).mean().clamp(min=1e-10)
 
 
-def _beside_photo(view: RenderedView, rank: str, psnr: float) -> Image.Image:
-    pair = torch.cat([view.photo, view.render], dim=2).permute(1, 2, 0)
-    picture = Image.fromarray((255 * pair).round().byte().cpu().numpy())
-    zoom = _PICTURE_SIDE / max(view.photo.shape[1:])
-    picture = picture.resize((max(2, round(zoom * picture.width)), max(1, round(zoom * picture.height))))
-    labels = {6: view.name, picture.width // 2 + 6: f"{rank} render, {psnr:.1f} dB"}
-    for left, label in labels.items():
-        printable = label.encode(errors="replace").decode()  # A file's name need not be valid UTF-8.
-        ImageDraw.Draw(picture).text((left, 4), printable, "white", font_size=16, stroke_width=2, stroke_fill="black")
-    return picture
-
-
-def _stacked(rows: Sequence[Image.Image]) -> Image.Image:
-    sheet = Image.new("RGB", (max(row.width for row in rows), sum(row.height for row in rows)))
-    top = 0
-    for row in rows:
-        sheet.paste(row, (0, top))
-        top += row.height
-    return sheet
+def _beside_photo(view: RenderedView, rank: str, psnr: float) -> list[Image.Image]:
+    pictures = {view.name: view.photo, f"{rank} render, {psnr:.1f} dB": view.render}
+    return [labelled(image.permute(1, 2, 0), label, _PICTURE_SIDE) for label, image in pictures.items()]

@@ -17,6 +17,13 @@ _MIN_EXACT_SHARE_OF_BORDER = 0.4
 # A frame round a picture is no backdrop, so the colour must also fill this share of the whole photo.
 _MIN_SHARE_OF_PHOTO = 0.25
 _SAMPLES_A_SIDE = 64
+# A rough backdrop fills this share of all the photos' borders together, to within this much of one colour.
+_ROUGH_SHARE_OF_BORDERS = 0.85
+_MAX_ROUGHNESS = 0.05
+# A backdrop that is no rougher than this is an exact one.
+_EXACT = 1.5 / 255
+# Its tolerance is this many times that, to take in the rest of its folds and its noise.
+_TOLERANCE_PER_ROUGHNESS = 2.0
 
 
 class PhotoSummary(NamedTuple):
@@ -27,6 +34,9 @@ class PhotoSummary(NamedTuple):
     """The share of the photo that is neither transparent nor backdrop."""
     detail: float
     """The mean difference in colour, from 0 to 1, between neighbouring pixels of that part."""
+    backdrop_tolerance: float = BACKDROP_TOLERANCE
+    border: Tensor | None = None
+    """uint8 [P, 3] samples along the border of an opaque photo."""
 
 
 def summarise(pixels: Tensor) -> PhotoSummary:
@@ -46,14 +56,32 @@ def summarise(pixels: Tensor) -> PhotoSummary:
     fills_border = exact_share >= _MIN_EXACT_SHARE_OF_BORDER and near_share >= _MIN_SHARE_OF_BORDER
     coverage = float(silhouette_of(samples, colour).mean())
     if not fills_border or not 0 < coverage <= 1 - _MIN_SHARE_OF_PHOTO:
-        return PhotoSummary(False, None, 1.0, _detail(rows, torch.ones(rows.shape[:2])))
-    return PhotoSummary(False, colour, coverage, _detail(rows, silhouette_of(rows, colour)))
+        return PhotoSummary(False, None, 1.0, _detail(rows, torch.ones(rows.shape[:2])), border=border)
+    return PhotoSummary(False, colour, coverage, _detail(rows, silhouette_of(rows, colour)), border=border)
 
 
 def _detail(rows: Tensor, silhouette: Tensor) -> float:
     differences = (rows[..., :3] / 255).diff(dim=1).abs().mean(2)
     weights = silhouette[:, 1:] * silhouette[:, :-1]
     return float((differences * weights).sum() / weights.sum().clamp(min=1))
+
+
+def with_rough_backdrops(photos: Sequence[PhotoSummary]) -> list[PhotoSummary]:
+    """Gives the photos a backdrop if nearly all their borders have nearly one colour, as before a cloth or a sheet."""
+    borders = [photo.border for photo in photos if photo.border is not None]
+    if 2 * len(borders) <= len(photos):
+        return list(photos)
+    samples = torch.cat(borders) / 255
+    colour = samples.median(0).values
+    roughness = float((samples - colour).abs().amax(1).quantile(_ROUGH_SHARE_OF_BORDERS))
+    if not _EXACT < roughness <= _MAX_ROUGHNESS:
+        return list(photos)
+    red, green, blue = colour.tolist()
+    tolerance = BACKDROP_TOLERANCE + _TOLERANCE_PER_ROUGHNESS * roughness
+    return [
+        photo if photo.has_alpha else photo._replace(backdrop=(red, green, blue), backdrop_tolerance=tolerance)
+        for photo in photos
+    ]
 
 
 def choose_background(photos: Sequence[PhotoSummary], alpha_colour: Colour) -> Colour | None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from nht_nerfstudio.initialisation.thumbnail import Points, Thumbnail
+from nht_nerfstudio.stereo.thumbnail import Points, Thumbnail
 
 # The first pass looks for the object between these distances from the cameras, in scene units.
 _NEAREST = 0.05

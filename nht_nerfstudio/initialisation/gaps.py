@@ -10,7 +10,7 @@ import torch
 from scipy.spatial import KDTree
 from torch.nn import functional
 
-from nht_nerfstudio.initialisation.thumbnail import Points, Thumbnail
+from nht_nerfstudio.stereo.thumbnail import Points, Thumbnail
 
 # A pixel lies in a gap if no point shows within about this share of the photo's longer side.
 _GAP = 1 / 24
@@ -21,11 +21,14 @@ _NEIGHBOURS = 8
 _LONE_DISTANCE = 4.0
 
 
-def fill_gaps(photos: Sequence[Thumbnail], points: Points, unit: float, generator: torch.Generator) -> Points:
+def fill_gaps(
+    photos: Sequence[Thumbnail], points: Points, unit: float, generator: torch.Generator, reach: float = math.inf
+) -> Points:
     """Returns new points for the gaps between `points`, taking one photo after another.
 
     A new point lies as far away as the farthest of those that show nearest to it. Too far is the safer mistake,
     because a primitive behind a surface is merely hidden, while one in front of it blocks other views.
+    Points that are further away than `reach` are sky, which says nothing of what shows beside it.
     """
     positions = points.positions
     added = []
@@ -51,7 +54,8 @@ def fill_gaps(photos: Sequence[Thumbnail], points: Points, unit: float, generato
             # Where the points are sparse all over, the ordinary space between them is no gap.
             ordinary = _ORDINARY_SPACING * angles[:, 0].quantile(0.25)
             in_gap = angles[:, 0] > max(spacing * photo.pixel_angle / math.sqrt(2), float(ordinary))
-            distances = offsets.norm(dim=1)[nearest].amax(1)
+            ranges = offsets.norm(dim=1)[nearest]
+            distances = ranges.where((ranges <= reach) | (ranges > reach).all(1, keepdim=True), 0).amax(1)
         added.append(Points(origins + directions * distances[:, None], photo.colours[pixels]).rows(in_gap))
         positions = torch.cat([positions, added[-1].positions])
     return Points.joined(added)

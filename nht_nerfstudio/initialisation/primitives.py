@@ -8,10 +8,10 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn import functional
 
-from nht_nerfstudio.initialisation.thumbnail import Points
 from nht_nerfstudio.primitives import Primitives
 from nht_nerfstudio.primitives.ellipsoid import quats_from_z
 from nht_nerfstudio.render.blend import SH_BASE
+from nht_nerfstudio.stereo.thumbnail import Points
 from nht_nerfstudio.training.recipe import Recipe
 
 _NEIGHBOURS = 3

@@ -1,6 +1,6 @@
 """The scene that a new run starts from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,11 +11,12 @@ from nht_nerfstudio.data.units import scene_unit
 from nht_nerfstudio.initialisation.decoder import fit_to_colours
 from nht_nerfstudio.initialisation.primitives import distinct_points, initial_primitives
 from nht_nerfstudio.initialisation.seed_points import FEW_POINTS, choose_seed_points
-from nht_nerfstudio.initialisation.thumbnail import Points
 from nht_nerfstudio.render.cameras import Cameras, optics_of, pose_of
 from nht_nerfstudio.scene.decoder import initial_weights
 from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.scene.viewpoints import Viewpoint, spread_out
+from nht_nerfstudio.stereo.depths import PhotoDepths
+from nht_nerfstudio.stereo.thumbnail import Points
 from nht_nerfstudio.training.example import Example
 from nht_nerfstudio.training.randomness import generator_for
 from nht_nerfstudio.training.recipe import Recipe
@@ -42,6 +43,8 @@ class TrainingSet(NamedTuple):
     to_capture: Tensor
     """[4, 4] float64, from the scene's coordinates to the capture's own."""
     device: torch.device
+    depths: Sequence[PhotoDepths] = ()
+    """The depth maps of some or all of the photos, if the recipe has a use for them."""
 
 
 def first_scene(photos: TrainingSet, recipe: Recipe, seed: int) -> tuple[Scene, Units]:
@@ -95,4 +98,6 @@ def _seed_points(photos: TrainingSet, recipe: Recipe, unit: float, generator: to
         return example.without_background() if photos.background is None else example
 
     most = max(1, int(_SHARE_OF_CAP * recipe.max_primitives))
-    return choose_seed_points(given, example, len(photos.cameras), most, unit, generator)
+    return choose_seed_points(
+        given, example, len(photos.cameras), most, unit, generator, photos.depths if recipe.dense_start else ()
+    )

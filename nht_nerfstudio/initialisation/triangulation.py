@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.linalg import cross, vecdot
 from torch.nn import functional
 
-from nht_nerfstudio.initialisation.thumbnail import Points, nearest_views
+from nht_nerfstudio.stereo.thumbnail import Points, nearest_views
 from nht_nerfstudio.training.example import Example
 
 # Features are found in photos reduced to this longer side.

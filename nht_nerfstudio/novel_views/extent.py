@@ -17,6 +17,8 @@ from nht_nerfstudio.scene.viewpoints import Viewpoint
 _DEPTH_MAP_SIDE = 48
 # A ray with more accumulation than this has met a surface.
 _MIN_ACCUMULATION = 0.3
+# A background lies at least this many times as far away as the subject.
+_BACKGROUND_DISTANCE = 1.8
 
 
 class SceneExtent(NamedTuple):
@@ -66,13 +68,24 @@ def fitting_focal(optics: Optics, width: int, height: int) -> float:
     return abs(fy) * math.sqrt(width * height / (optics.width * optics.height))
 
 
+def _without_background(distances: Tensor, is_hit: Tensor) -> Tensor:
+    """Returns `is_hit` [H, W] less the background, if most of the picture lies far behind what is in its middle."""
+    height, width = distances.shape
+    middle = slice(2 * height // 5, 3 * height // 5 + 1), slice(2 * width // 5, 3 * width // 5 + 1)
+    limit = (
+        _BACKGROUND_DISTANCE * distances[middle][is_hit[middle]].nanquantile(0.25) if is_hit[middle].any() else math.inf
+    )
+    return is_hit & (distances < limit) if distances[is_hit].median() > limit else is_hit
+
+
 def _surface_points(scene: Scene, view: View) -> Tensor:
     """Back-projects a view's depth map. Returns the points [P, 3] in the world's frame, on the CPU."""
     blended = rasterize(scene.primitives, view, scene.appearance.blend_options, surface=True)
     assert blended.surface is not None
-    in_camera = view.ray_grid.directions * Surface.of(blended.surface).distance / blended.accumulation
+    distances = Surface.of(blended.surface).distance / blended.accumulation
+    in_camera = view.ray_grid.directions * distances
     if view.ray_grid.origins is not None:
         in_camera = in_camera + view.ray_grid.origins
-    is_hit = blended.accumulation > _MIN_ACCUMULATION
+    is_hit = _without_background(distances, blended.accumulation > _MIN_ACCUMULATION)
     pose = view.camera_to_world
     return (in_camera[:, is_hit].T @ pose[:, :3].T + pose[:, 3]).cpu()

@@ -15,7 +15,6 @@ from torch import Tensor
 from tyro.conf import Suppress
 
 from nht_nerfstudio.errors import InputError
-from nht_nerfstudio.initialisation.thumbnail import Points
 from nht_nerfstudio.plugin.auto import AUTO, Auto
 from nht_nerfstudio.plugin.dataparser import NHTDataParserConfig, seed_points
 from nht_nerfstudio.plugin.dataset import NHTDataset
@@ -23,6 +22,7 @@ from nht_nerfstudio.plugin.workarounds.ray_datamanager import RayDataManager
 from nht_nerfstudio.run.capture import DEFAULT_CACHE_GIGABYTES, RunCapture
 from nht_nerfstudio.run.reading import PlacedCapture, inverse_normalisation
 from nht_nerfstudio.scene.scene import Scene
+from nht_nerfstudio.stereo.thumbnail import Points
 
 
 @dataclass

@@ -15,6 +15,7 @@ from nht_nerfstudio.initialisation.start import TrainingSet
 from nht_nerfstudio.run.budget import CaptureSize
 from nht_nerfstudio.run.photos import Photos
 from nht_nerfstudio.run.reading import PlacedCapture
+from nht_nerfstudio.stereo.depths import PhotoDepths
 from nht_nerfstudio.training.example import Colour
 from nht_nerfstudio.training.recipe import Recipe
 
@@ -105,7 +106,7 @@ class RunCapture:
             )
         return [index for index in range(len(paths)) if not any(index in stretch for stretch in stretches)]
 
-    def training_set(self, indices: Sequence[int]) -> TrainingSet:
+    def training_set(self, indices: Sequence[int], depths: Sequence[PhotoDepths]) -> TrainingSet:
         """Gathers what a new run's first scene is made from, of those training photos."""
         return TrainingSet(
             cameras=self.placed.training.cameras[torch.tensor(indices)],
@@ -115,4 +116,5 @@ class RunCapture:
             background=self.background,
             to_capture=self.placed.to_capture,
             device=self.device,
+            depths=depths,
         )

@@ -15,6 +15,7 @@ from nht_nerfstudio.render.native import thread_count
 from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.run.photo_files import PhotoFiles
 from nht_nerfstudio.run.spill import Spilled, SpillFile
+from nht_nerfstudio.stereo.depth_map import DepthMap
 from nht_nerfstudio.training.example import Example
 
 # Photos with the same intrinsics share a ray grid. If the grids need more memory than this, they are interpolated.
@@ -53,6 +54,8 @@ class Photos:
         self._cached: dict[int, DecodedPhoto] = {}
         self._spill_file = SpillFile()
         self._spilled: dict[int, list[Spilled]] = {}
+        self.depths: dict[int, DepthMap] = {}
+        """The depth maps of those photos that have one."""
         self.summaries: list[PhotoSummary] = []
         """What each photo has for a background. `load` finds that out."""
 
@@ -103,8 +106,11 @@ class Photos:
         """Returns a photo with its view. It may have been `decoded` ahead."""
         pixels, mask = decoded or self.decoded(index)
         view = View(self._ray_grid(self._optics[index], self._device), self._poses[index])
-        backdrop = self.summaries[index].backdrop if self.summaries else None
-        return Example(view, pixels, mask, photo=index, backdrop=backdrop)
+        example = Example(view, pixels, mask, photo=index, depth=self.depths.get(index))
+        if not self.summaries:
+            return example
+        summary = self.summaries[index]
+        return example._replace(backdrop=summary.backdrop, backdrop_tolerance=summary.backdrop_tolerance)
 
     def _spill(self, index: int, decoded: DecodedPhoto) -> None:
         places = []

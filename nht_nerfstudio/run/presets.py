@@ -52,6 +52,8 @@ LITE = PAPER._replace(steps=None, max_image_size=800).changed(
     # The start.
     leave_out_misposed=True,
     mend_seed_points=True,
+    dense_start=True,
+    rough_backdrop=True,
     seed_colors=True,
     start_flat=True,
     initial_scale=0.5,
@@ -60,6 +62,8 @@ LITE = PAPER._replace(steps=None, max_image_size=800).changed(
     rmse_weight=2.0,
     alpha_weight=0.05,
     coverage_weight=0.04,
+    direction_weight=0.15,
+    depth_weight=0.2,
     opacity_weight=0.01,
     scale_weight=0.0,
     # The optimiser.
@@ -79,6 +83,8 @@ LITE = PAPER._replace(steps=None, max_image_size=800).changed(
     # Densification.
     refinement="squared-error",
     clear_fog=True,
+    clear_floaters=True,
+    dropout=0.6,
     **SquaredErrorStrategy.settings,
 )
 

@@ -17,10 +17,10 @@ from nht_nerfstudio.data.capture import Capture, Intrinsics
 from nht_nerfstudio.data.images import fitted_size
 from nht_nerfstudio.data.units import scene_frame
 from nht_nerfstudio.errors import InputError
-from nht_nerfstudio.stereo.thumbnail import Points
 from nht_nerfstudio.render.cameras import Cameras, CameraType
 from nht_nerfstudio.run.photo_files import PhotoFiles
 from nht_nerfstudio.run.settings import DataSettings
+from nht_nerfstudio.stereo.thumbnail import Points
 from nht_nerfstudio.training.example import Colour
 
 
@@ -53,7 +53,7 @@ class Reading:
         self._path = path
         self._settings = settings
         self.capture = _read_at_size(path, settings)
-        self.normalisation = Normalisation.of(self.capture)
+        self.normalisation = Normalisation.of(self.capture, level=settings.capture_rules >= 3)
 
     @property
     def alpha_colour(self) -> Colour:
@@ -90,12 +90,12 @@ class Normalisation(NamedTuple):
     scale: float
 
     @classmethod
-    def of(cls, capture: Capture) -> "Normalisation":
+    def of(cls, capture: Capture, level: bool) -> "Normalisation":
         """Rounds the transform to float32, in which nerfstudio keeps it, before anything is mapped with it.
 
         The stored transform then stays the exact map, even where a capture's coordinates are in the millions.
         """
-        frame = scene_frame(capture.camera_to_worlds, capture.points)
+        frame = scene_frame(capture.camera_to_worlds, capture.points, level)
         rotation = frame.rotation.astype(np.float32).astype(np.float64)
         translation = (-rotation @ frame.centre).astype(np.float32)
         return cls(np.column_stack([rotation, translation]), 1 / frame.unit)

@@ -8,15 +8,18 @@ import torch
 from nht_nerfstudio.console import say
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.formats.checkpoint import Checkpoint
+from nht_nerfstudio.initialisation.background import with_rough_backdrops
 from nht_nerfstudio.initialisation.start import first_scene
 from nht_nerfstudio.render.native import runs_cuda_kernels, threads_to_kernels
 from nht_nerfstudio.run.capture import RunCapture
+from nht_nerfstudio.run.depths import depths_for, sparsity_of
 from nht_nerfstudio.run.feed import Feed
 from nht_nerfstudio.run.reading import PlacedCapture, open_capture
 from nht_nerfstudio.run.resuming import ResumePoint, check_resumable
 from nht_nerfstudio.run.settings import ANY_CAPTURE, Request, Settings, resolve
 from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.semantics.start import with_first_head
+from nht_nerfstudio.stereo.free_space import FreeSpace
 from nht_nerfstudio.training import ranks
 from nht_nerfstudio.training.checks import require_correct_kernels
 from nht_nerfstudio.training.fit import Fit
@@ -43,13 +46,17 @@ class Run:
         if runs_cuda_kernels(torch.empty(0, device=capture.device)):
             require_correct_kernels(capture.device, recipe, recipe.semantic_head)
         self._maps = capture.feature_maps if recipe.semantic_head else None
+        if recipe.rough_backdrop:
+            capture.photos.summaries = with_rough_backdrops(capture.photos.summaries)
         self.trusted_photos = capture.trusted_photos(recipe)
         """The indices of the training photos that the run trains on."""
 
         began = time.monotonic()
+        self._depths = depths_for(capture, self.trusted_photos, settings)
+        capture.photos.depths = {index: one.bounds for index, one in self._depths.items()}
         self.fit = self._start() if resumed is None else self._resume(resumed)
         self.seconds = time.monotonic() - began
-        """The time that this process has trained: the search for seed points, and the steps."""
+        """The time that this process has trained: the search for depths and seed points, and the steps."""
         self.steps_taken = 0 if resumed is None else resumed.steps_taken
 
         maps = self._maps
@@ -106,7 +113,7 @@ class Run:
         )
 
     def _start(self) -> Fit:
-        training_set = self.capture.training_set(self.trusted_photos)
+        training_set = self.capture.training_set(self.trusted_photos, list(self._depths.values()))
         scene, units = first_scene(training_set, self.settings.schedule.recipe, self.settings.seed)
         if self._maps is not None:
             paths = self.capture.placed.training.paths
@@ -124,6 +131,10 @@ class Run:
         return fit
 
     def _fit_from(self, scene: Scene, units: Units) -> Fit:
+        depths = list(self._depths.values())
+        sparsity = sparsity_of(depths) if self.settings.schedule.recipe.dropout else 0.0
+        if sparsity > 0:
+            say("The photos overlap little, so training gives up some sharpness to hold together between them.")
         return Fit(
             scene,
             self.settings.schedule,
@@ -131,5 +142,7 @@ class Run:
             seed=self.settings.seed,
             photos=len(self.capture.photos),
             camera_centres=self.capture.camera_centres,
+            free_space=FreeSpace(depths, self.capture.device) if depths else None,
+            sparsity=sparsity,
             feature_basis=None if self._maps is None else self._maps.basis,
         )

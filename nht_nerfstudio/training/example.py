@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from nht_nerfstudio.render.ray_grid import View
+from nht_nerfstudio.stereo.depth_map import DepthMap
+from nht_nerfstudio.stereo.thumbnail import Thumbnail
 
 # A pixel that differs from a plain backdrop by less than this in each channel may be the backdrop.
 BACKDROP_TOLERANCE = 3.5 / 255
@@ -50,12 +52,19 @@ class Example(NamedTuple):
     """The photo's feature map, which the semantic head learns."""
     backdrop: Colour | None = None
     """For an opaque photo of an object against one plain colour, that colour."""
+    backdrop_tolerance: float = BACKDROP_TOLERANCE
+    """A pixel that differs from the backdrop by less than this in each channel is taken for it."""
+    depth: DepthMap | None = None
+    """What is known of the distances in the whole photo."""
 
     def silhouette(self) -> Tensor | None:
         """[H, W]: 1 where the photo shows a surface, and 0 where it shows none. None if the photo does not tell."""
         if self.pixels.shape[2] == 4:
             return self.pixels[..., 3] / 255
-        return None if self.backdrop is None else silhouette_of(self.pixels, self.backdrop)
+        return None if self.backdrop is None else silhouette_of(self.pixels, self.backdrop, self.backdrop_tolerance)
+
+    def thumbnail(self) -> Thumbnail:
+        return Thumbnail(self.view, self.pixels, self.mask, self.silhouette())
 
     def without_background(self) -> Example:
         """Returns the example for a scene that fills the photos. There, what is transparent is merely unknown."""
@@ -107,6 +116,8 @@ class Target(NamedTuple):
         background = None if background is None else upload(background, device)
         if len(planes) == 3:
             silhouette = None if background is None else example._replace(pixels=pixels).silhouette()
+            if silhouette is not None and background is not None and example.backdrop_tolerance > BACKDROP_TOLERANCE:
+                planes = planes.where(silhouette > 0, background[:, None, None])  # No primitive is to paint its folds.
             return cls(example.view, planes, None, weights, background, silhouette)
         alpha = planes[3]
         colours = planes[:3] * alpha
@@ -125,10 +136,10 @@ class Target(NamedTuple):
         return torch.sum(values * self.weights) / self.weights.sum().clamp(min=1)
 
 
-def silhouette_of(pixels: Tensor, backdrop: Colour) -> Tensor:
+def silhouette_of(pixels: Tensor, backdrop: Colour, tolerance: float = BACKDROP_TOLERANCE) -> Tensor:
     """uint8 [..., 3] -> [...]: 1 where a pixel differs from a plain backdrop, and 0 elsewhere."""
     differences = pixels / 255 - upload(torch.tensor(backdrop), pixels.device)
-    return (differences.abs().amax(-1) > BACKDROP_TOLERANCE).float()
+    return (differences.abs().amax(-1) > tolerance).float()
 
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:

@@ -13,14 +13,18 @@ from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.primitives import Primitives
 from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.scene.scene import Scene
+from nht_nerfstudio.stereo.free_space import FreeSpace
 from nht_nerfstudio.training import ranks
 from nht_nerfstudio.training.example import Example, Subgrid, Target
 from nht_nerfstudio.training.extensions.base import Batch, Extension
+from nht_nerfstudio.training.extensions.depth import DepthPrior
+from nht_nerfstudio.training.extensions.directions import DirectionPrior
+from nht_nerfstudio.training.extensions.dropout import Dropout
 from nht_nerfstudio.training.extensions.exposure import ExposureCorrection
 from nht_nerfstudio.training.extensions.poses import PoseRefinement
 from nht_nerfstudio.training.extensions.semantic import SemanticHead
 from nht_nerfstudio.training.extensions.surfaces import SurfaceLosses
-from nht_nerfstudio.training.fog import STEPS_PER_LIMIT, clear_fog, limit_sizes
+from nht_nerfstudio.training.fog import STEPS_PER_LIMIT, clear_floaters, clear_fog, limit_sizes
 from nht_nerfstudio.training.forward import Render, render
 from nht_nerfstudio.training.global_adam import GlobalAdam
 from nht_nerfstudio.training.loss import Loss, photo_loss
@@ -54,6 +58,8 @@ class Fit:
         seed: Decides every random draw.
         photos: The number of training photos.
         camera_centres: [C, 3] where their cameras are. Without them, no fog is cleared.
+        free_space: What the photos have seen through. Without it, no floaters are cleared.
+        sparsity: From 0 for photos that overlap well, to 1 for those that hardly do. It scales the dropout.
         feature_basis: [components, K] for feature maps that are reduced to principal components.
     """
 
@@ -66,12 +72,15 @@ class Fit:
         seed: int,
         photos: int,
         camera_centres: Tensor | None = None,
+        free_space: FreeSpace | None = None,
+        sparsity: float = 0.0,
         feature_basis: Tensor | None = None,
     ) -> None:
         self.schedule = schedule
         self.units = units
         self.seed = seed
         self._camera_centres = camera_centres if schedule.recipe.clear_fog else None
+        self._free_space = free_space if schedule.recipe.clear_floaters else None
         self._primitive_adam = PrimitiveAdam(start.primitives)
         head = start.head
         if head is not None:
@@ -82,7 +91,7 @@ class Fit:
         """The scene as it stands, with the averaged decoder and head. It shares memory with the run."""
 
         self._decoder = start.decoder.clone().requires_grad_()
-        self._extensions = self._make_extensions(photos, feature_basis)
+        self._extensions = self._make_extensions(photos, sparsity, feature_basis)
         parameters = {name: leaf for extension in self._extensions for name, leaf in extension.parameters.items()}
         has_muon = schedule.recipe.decoder_muon and start.appearance.textured
         muon = {"decoder": start.appearance.network} if has_muon else None
@@ -141,12 +150,18 @@ class Fit:
         for name, tensor in own.items():
             tensor.copy_(state[name])
 
-    def _make_extensions(self, photos: int, feature_basis: Tensor | None) -> list[Extension]:
+    def _make_extensions(self, photos: int, sparsity: float, feature_basis: Tensor | None) -> list[Extension]:
         """This is the one place at which the optional parts of training plug in."""
         extensions: list[Extension] = [SurfaceLosses(self.schedule)]
         if self.scene.head is not None:
             length = self.units.feature_length
             extensions.append(SemanticHead(self.schedule, self.scene.head, feature_basis, length, self.seed))
+        if self.schedule.recipe.direction_weight and self.scene.appearance.textured:
+            extensions.append(DirectionPrior(self.schedule.recipe, self._decoder, self.seed))
+        if self.schedule.recipe.depth_weight:
+            extensions.append(DepthPrior(self.schedule))
+        if rate := sparsity * self.schedule.recipe.dropout:
+            extensions.append(Dropout(self.schedule, rate, self.seed))
         if self.schedule.recipe.correct_exposure:
             extensions.append(ExposureCorrection(self.schedule, photos, self._decoder.device))
         if self.schedule.recipe.refine_poses != "off":
@@ -175,6 +190,8 @@ class Fit:
     def _render(self, scene: Scene, batch: Batch) -> Render:
         example = batch.example
         view = self._adjusted(batch.target.view, example.photo)
+        for extension in self._extensions:
+            scene = replace(scene, primitives=extension.adjust_primitives(scene.primitives, batch.step))
         with_hidden = any(extension.needs_hidden_layer(example) for extension in self._extensions)
         with_surface = any(extension.needs_surface(batch) for extension in self._extensions)
         rendered = render(scene, view, batch.target.background, with_surface, with_hidden)
@@ -233,6 +250,10 @@ class Fit:
             clear_fog(self._primitive_adam.primitives, self._camera_centres)
         if self._camera_centres is not None and step % STEPS_PER_LIMIT == 0 and self.schedule.geometry_learns(step):
             limit_sizes(self._primitive_adam.primitives, self._camera_centres)
+        if self._free_space is not None and self.schedule.clears_floaters(step):
+            is_floater = clear_floaters(self._primitive_adam.primitives, self._free_space)
+            if not self.schedule.refines(step):  # Densification would have replaced them.
+                self._strategy.prune(is_floater)
         self._strategy.step_post_update(step, views)
         if self.scene.primitives is not self._primitive_adam.primitives:
             self.scene = replace(self.scene, primitives=self._primitive_adam.primitives)

@@ -1,6 +1,9 @@
-"""Fog: faint primitives that have drifted up to the cameras, or have grown until they reach them.
+"""Fog and floaters.
+
+Fog is made of faint primitives that have drifted up to the cameras, or have grown until they reach them.
 
 There they act as a filter on one or two photos, whose exposure they learn. In any other view they are a stain.
+Floaters hang in space that the photos show to be empty, where they paint a background.
 """
 
 import math
@@ -9,6 +12,7 @@ import torch
 from torch import Tensor
 
 from nht_nerfstudio.primitives import Primitives
+from nht_nerfstudio.stereo.free_space import FreeSpace
 
 # A camera's clearance is the distance within which this share of the primitives lies. Fog is a far smaller share.
 _NEAREST_SHARE = 0.02
@@ -20,6 +24,8 @@ _MAX_FOG_OPACITY = 0.25
 _SAMPLE = 10_000
 _CAMERAS_AT_ONCE = 16
 _DEAD_LOGIT = -10.0
+# If more than this share of the scene seems to float, it is the depth maps that are wrong.
+_MAX_FLOATER_SHARE = 0.5
 
 STEPS_PER_LIMIT = 40
 """Sizes are limited at every multiple of this step. They grow little in between."""
@@ -39,6 +45,14 @@ def clear_fog(primitives: Primitives, camera_centres: Tensor) -> None:
         clearances = torch.cdist(cameras, sample).quantile(_NEAREST_SHARE, dim=1, keepdim=True)
         is_near |= (torch.cdist(cameras, faint) < _FOG_DISTANCE * clearances).any(dim=0)
     primitives.opacities.masked_fill_(is_faint.masked_scatter(is_faint, is_near), _DEAD_LOGIT)
+
+
+def clear_floaters(primitives: Primitives, free_space: FreeSpace) -> Tensor:
+    """Makes the primitives that the photos have seen through invisible, in place, and returns [N] which those are."""
+    is_floater = free_space.contains(primitives.centres.nan_to_num())
+    is_floater &= is_floater.float().mean() <= _MAX_FLOATER_SHARE
+    primitives.opacities.masked_fill_(is_floater, _DEAD_LOGIT)
+    return is_floater
 
 
 def limit_sizes(primitives: Primitives, camera_centres: Tensor) -> None:

@@ -23,6 +23,8 @@ class Render(NamedTuple):
     view: View
     colours: Tensor
     """[3, H, W] the decoded picture."""
+    harmonics: Tensor
+    """[C, H, W] what the decoder was given."""
     accumulation: Tensor
     """[H, W] the sum of the blending weights."""
     surface: Surface | None
@@ -52,7 +54,7 @@ def render(scene: Scene, view: View, background: Tensor | None, with_surface: bo
         colours, hidden = _decode_over_black(scene, view, blended, with_hidden)
     if background is not None:
         colours = colours + (1 - blended.accumulation) * background[:, None, None]
-    return Render(view, colours, blended.accumulation, surface, hidden, stats)
+    return Render(view, colours, blended.harmonics, blended.accumulation, surface, hidden, stats)
 
 
 def _decode(scene: Scene, view: View, harmonics: Tensor, with_hidden: bool) -> tuple[Tensor, Tensor | None]:

@@ -20,6 +20,9 @@ class Stream(IntEnum):
     POSITION_NOISE = 3
     FEATURE_ROWS = 4
     BACKGROUND = 5
+    DIRECTIONS = 6
+    PLANES = 7
+    DROPOUT = 8
 
 
 def seed_for(*key: int) -> int:

@@ -19,6 +19,8 @@ class Recipe(Appearance):
     """The most primitives that the scene grows to. As a flag, None lets the capture decide."""
     mend_seed_points: bool = False
     """Whether seed points that do not fit the photos are replaced, and the gaps between them filled."""
+    dense_start: bool = False
+    """Whether the photos' depth maps give further seed points, on plain walls and in the sky too."""
     seed_colors: bool = False
     """Whether the features start from the seed points' colours, and not wholly at random."""
     start_flat: bool = False
@@ -46,6 +48,10 @@ class Recipe(Appearance):
     """Weight of the mean scale in the loss."""
     coverage_weight: float = 0.0
     """Weight of the mean of 1 - accumulation in the loss, which makes the surfaces in opaque photos opaque."""
+    direction_weight: float = 0.0
+    """Weight of the change in a pixel's colour when it is decoded from a random direction."""
+    depth_weight: float = 0.0
+    """Weight of the disagreement with each photo's depth map, which comes from a sensor or from stereo."""
     normal_weight: float = 0.0
     """Weight of the disagreement between the primitives' normals and those of the depth image, as in 2DGS."""
     distortion_weight: float = 0.0
@@ -62,6 +68,12 @@ class Recipe(Appearance):
 
     clear_fog: bool = False
     """Whether faint primitives that drift up to the cameras are pruned, and none may grow until it reaches them."""
+    clear_floaters: bool = False
+    """Whether primitives are pruned in the space that the photos' depth maps show to be empty."""
+    dropout: float = 0.0
+    """The share of the primitives that a step leaves out, if the photos hardly overlap."""
+    rough_backdrop: bool = False
+    """Whether a nearly plain backdrop, such as a cloth, is drawn as one flat colour, as an exactly plain one is."""
     leave_out_misposed: bool = False
     """Do not train on a stretch of photos at whose two ends the poses leap although the picture hardly changes."""
     correct_exposure: bool = False
@@ -150,6 +162,7 @@ class Recipe(Appearance):
         require(self, "rate_schedule", self.rate_schedule in ("paper", "late"), "paper or late")
         are_decays = len(self.adam_betas) == 2 and all(0 <= beta < 1 for beta in self.adam_betas)
         require(self, "adam_betas", are_decays, "two numbers from 0 to less than 1")
+        require(self, "dropout", self.dropout < 1, "less than 1")
         require(self, "growth", self.growth >= 1, "at least 1")
         require(self, "pixel_strides", min(self.pixel_strides, default=0) >= 1, "one or more integers from 1 up")
 

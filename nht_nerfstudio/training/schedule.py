@@ -20,6 +20,8 @@ _DECODER_DECAY = 0.3
 _WARM_UP_STEPS = 30
 _WARM_UP_SHARE = 0.1
 
+_LAST_CLEARING = 0.9
+
 # A step costs about 0.1 + stride ** -1.7.
 _FIXED_COST = 0.1
 _COST_POWER = 1.7
@@ -84,6 +86,11 @@ class Schedule:
         is_due = step % self.refine_period == 0
         in_window = self.step_at(self.recipe.refine_start) < step < self.step_at(self.recipe.refine_stop)
         return is_due and in_window and self.geometry_learns(step)
+
+    def clears_floaters(self, step: int) -> bool:
+        """Floaters go at the pace of densification, and on after it. The last steps are left to close the gaps."""
+        in_window = self.step_at(self.recipe.refine_start) < step <= self.step_at(_LAST_CLEARING)
+        return step % self.refine_period == 0 and in_window
 
     def target_count(self, step: int, count: int) -> int:
         """Returns the number of primitives that a densification at this step should leave."""

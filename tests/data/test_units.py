@@ -40,3 +40,11 @@ def test_cameras_in_one_place():
     assert scene_unit(ring_poses(radius=1e-4, height=0), 6 * np.eye(3)) == pytest.approx(6)
     assert scene_unit(moved(ring_poses(), TURN, 0.1, scale=0)) == 1
     assert scene_unit(ring_poses(1)) == 1
+
+
+def test_a_straight_walk_that_looks_down_is_levelled_by_its_direction():
+    turns = np.random.default_rng(0).normal([70, 0, 0], [3, 1, 3], (30, 3))
+    rotations = Rotation.from_euler("xyz", turns, degrees=True).as_matrix()
+    poses = np.dstack([rotations, np.outer(np.arange(30), [0, 1, 0])])
+    assert scene_frame(poses).rotation[2, 2] > np.cos(np.radians(2))
+    assert scene_frame(poses, level=False).rotation[2, 2] < np.cos(np.radians(18))

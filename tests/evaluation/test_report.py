@@ -8,7 +8,7 @@ import torch
 from nerfstudio.utils.eval_utils import eval_setup
 from PIL import Image
 
-from nht_nerfstudio.evaluation.report import RenderedView, write_report
+from nht_nerfstudio.evaluation.report import RenderedView, ViewScore, diagnose, write_report
 
 
 def view(name, noise=0.01, change=lambda photo: photo, mask=None):
@@ -66,3 +66,12 @@ def test_a_run_reports_what_ns_eval_scores(run):
     scores = eval_setup(run)[1].get_average_eval_image_metrics()
     assert (report["psnr"], report["ssim"]) == pytest.approx((scores["psnr"], scores["ssim"]), abs=1e-3)
     assert [entry["name"] for entry in report["views"]] == ["0000.png", "0008.png", "0016.png"]
+
+
+def test_held_out_photos_far_below_the_training_photos_get_a_warning():
+    def warnings(trained):
+        held_out, training = ([ViewScore("a", psnr, 0.5, 10.0, 1.0)] for psnr in (15.0, trained))
+        return diagnose(held_out, training)
+
+    assert not warnings(19.0)
+    assert "score 15.0 dB, far below the training photos' 25.0 dB" in warnings(25.0)[0]

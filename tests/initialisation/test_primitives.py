@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from nht_nerfstudio.initialisation.primitives import distinct_points, initial_primitives
-from nht_nerfstudio.initialisation.thumbnail import Points
 from nht_nerfstudio.primitives import KINDS
+from nht_nerfstudio.stereo.thumbnail import Points
 from nht_nerfstudio.training.recipe import Recipe
 from tests.scenes import random_pose
 

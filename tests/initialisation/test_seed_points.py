@@ -11,12 +11,12 @@ from nht_nerfstudio.demo.capture import orbit, photograph
 from nht_nerfstudio.demo.world import surface_distances
 from nht_nerfstudio.initialisation.background import choose_background, summarise
 from nht_nerfstudio.initialisation.carving import carve
+from nht_nerfstudio.initialisation.dense_points import swept_points
 from nht_nerfstudio.initialisation.gaps import fill_gaps
-from nht_nerfstudio.initialisation.plane_sweep import plane_sweep
 from nht_nerfstudio.initialisation.seed_points import choose_seed_points, lie_on_surfaces
-from nht_nerfstudio.initialisation.thumbnail import Points, Thumbnail
 from nht_nerfstudio.initialisation.triangulation import triangulate
 from nht_nerfstudio.render.ray_grid import RayGrid, View
+from nht_nerfstudio.stereo.thumbnail import Points
 from nht_nerfstudio.training.example import Example
 from tests import ball
 
@@ -52,7 +52,7 @@ def test_matches_lie_on_the_surfaces(matched):
 @pytest.mark.parametrize("background", ["transparent", "black", "white"])
 def test_carving_finds_an_objects_surface(generator, background):
     examples = [ball.example(math.tau * number / 12, background) for number in range(12)]
-    thumbnails = [Thumbnail(one._replace(backdrop=summarise(one.pixels).backdrop)) for one in examples]
+    thumbnails = [one._replace(backdrop=summarise(one.pixels).backdrop).thumbnail() for one in examples]
     hull = carve(thumbnails, 1200, 1.0, generator)
     assert len(hull.positions) > 1000
     assert (hull.positions.norm(dim=1) / ball.RADIUS - 1).abs().quantile(0.9) < 0.2
@@ -62,12 +62,12 @@ def test_carving_finds_an_objects_surface(generator, background):
 def test_a_transparent_sky_is_no_outline_to_carve(room, generator):
     alpha = torch.full((120, 160, 1), 255, dtype=torch.uint8)
     alpha[:20] = 0
-    thumbnails = [Thumbnail(one._replace(pixels=torch.cat([one.pixels, alpha], dim=2))) for one in room]
+    thumbnails = [one._replace(pixels=torch.cat([one.pixels, alpha], dim=2)).thumbnail() for one in room]
     assert carve(thumbnails, 1000, UNIT, generator) is None
 
 
 def test_gaps_are_filled_behind_the_points(room, matched, generator):
-    photo = Thumbnail(room[0])
+    photo = room[0].thumbnail()
     pixels, in_view = photo.project(matched.positions)
     on_the_left = matched.rows(in_view & (pixels % photo.width < photo.width // 2))
     added = fill_gaps([photo], on_the_left, UNIT, generator)
@@ -77,7 +77,7 @@ def test_gaps_are_filled_behind_the_points(room, matched, generator):
 
 
 def test_points_that_are_sparse_all_over_leave_no_gap(room, generator):
-    photo = Thumbnail(room[0])
+    photo = room[0].thumbnail()
     pixels = torch.arange(photo.height * photo.width).view(photo.height, -1)[8::16, 8::16].flatten()
     origins, directions = photo.rays(pixels)
     assert len(fill_gaps([photo], Points(origins + directions, photo.colours[pixels]), UNIT, generator).positions) == 0
@@ -85,7 +85,7 @@ def test_points_that_are_sparse_all_over_leave_no_gap(room, generator):
 
 @pytest.mark.parametrize("fault", ["random", "out of sight"])
 def test_useless_points_are_replaced(room, matched, generator, capsys, fault):
-    thumbnails = list(map(Thumbnail, room))
+    thumbnails = [one.thumbnail() for one in room]
     assert lie_on_surfaces(matched, thumbnails, UNIT, generator)
     positions = matched.positions.mean(0) + torch.randn(3000, 3, generator=generator) * UNIT
     useless = Points(positions + (1e4 if fault == "out of sight" else 0), torch.zeros(3000, 3))
@@ -97,7 +97,7 @@ def test_useless_points_are_replaced(room, matched, generator, capsys, fault):
 def test_one_featureless_photo_still_gets_points(room, generator):
     grey = room[0]._replace(pixels=torch.full_like(room[0].pixels, 128))
     points = choose_seed_points(Points.joined([]), lambda _: grey, 1, 5000, UNIT, generator)
-    assert len(points.positions) > 100 and Thumbnail(grey).project(points.positions)[1].all()
+    assert len(points.positions) > 100 and grey.thumbnail().project(points.positions)[1].all()
 
 
 def test_the_background_is_flat_only_if_most_photos_say_so(room):
@@ -120,8 +120,8 @@ def test_jpeg_ringing_does_not_hide_a_backdrop():
 
 
 def test_the_plane_sweep_lands_nearer_the_surfaces_than_a_guess(room, generator):
-    photos = list(map(Thumbnail, room))
-    swept = plane_sweep(photos, 1200, UNIT, generator).positions
-    guessed = torch.cat([plane_sweep([photo], 200, UNIT, generator).positions for photo in photos])
+    photos = [one.thumbnail() for one in room]
+    swept = swept_points(photos, 1200, UNIT, generator).positions
+    guessed = torch.cat([swept_points([photo], 200, UNIT, generator).positions for photo in photos])
     assert guessed.isfinite().all() and len(swept) == 1200
     assert np.median(surface_distances(swept.numpy())) < np.median(surface_distances(guessed.numpy())) / 3

@@ -6,6 +6,7 @@ import torch
 
 from nht_nerfstudio.training.example import Example
 from nht_nerfstudio.training.extensions.base import Extension
+from nht_nerfstudio.training.extensions.dropout import Dropout
 from nht_nerfstudio.training.fit import Fit
 from nht_nerfstudio.training.recipe import Recipe
 from nht_nerfstudio.training.schedule import Schedule
@@ -57,3 +58,13 @@ def test_one_map_of_weights_feeds_the_loss_and_densification(monkeypatch):
     expected = (18 * left_loss.terms["image"] + 0.25 * 19 * right_loss.terms["image"]) / (18 + 0.25 * 19)
     torch.testing.assert_close(mixed_loss.terms["image"], expected)
     assert left_loss.terms["image"] != right_loss.terms["image"]
+
+
+def test_dropout_keeps_the_mean_opacity_and_repeats_its_draws():
+    primitives = random_scene().primitives.rows(torch.zeros(5000, dtype=torch.long))
+    primitives = primitives.changed(opacities=torch.full((5000,), 0.2).logit())
+    first, again, later = (
+        Dropout(Schedule(Recipe(), 10), 0.6, seed=0).adjust_primitives(primitives, step).opacities for step in (6, 6, 7)
+    )
+    assert torch.equal(first, again) and not torch.equal(first, later)
+    assert 0.57 < (first < -10).float().mean() < 0.63 and 0.19 < first.sigmoid().mean() < 0.21

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from nht_nerfstudio.primitives import Primitives
 from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.training.example import Example, Subgrid, Target
 from nht_nerfstudio.training.forward import Render
@@ -34,6 +35,10 @@ class Extension:
     def adjust_view(self, view: View, photo: int) -> View:
         """Returns the view to render for that training photo."""
         return view
+
+    def adjust_primitives(self, primitives: Primitives, step: int) -> Primitives:
+        """Returns the primitives to render at that step, row for row."""
+        return primitives
 
     def needs_hidden_layer(self, example: Example) -> bool:
         """Tells whether `loss_terms` will read the decoder's last hidden layer."""

@@ -123,6 +123,11 @@ class Strategy(ABC):
         self.densify(this_round)
         self._reset_stats()
 
+    def prune(self, is_dropped: Tensor) -> None:
+        """Drops primitives for good, and starts the statistics afresh."""
+        self.optimiser.keep_rows(~is_dropped)
+        self._reset_stats()
+
     def state(self) -> dict[str, Tensor]:
         """Returns what a checkpoint keeps. It shares memory with the strategy."""
         return {"record": self._stats_table}

@@ -1,0 +1,98 @@
+"""Which of a run's photos get depth maps, and what a sensor recorded for them."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from nht_nerfstudio.console import warn
+from nht_nerfstudio.data.depth_points import READING_ERRORS
+from nht_nerfstudio.data.units import scene_unit
+from nht_nerfstudio.run.capture import RunCapture
+from nht_nerfstudio.run.settings import Settings
+from nht_nerfstudio.stereo.depths import PhotoDepths, find_depths, matched_share
+from nht_nerfstudio.stereo.thumbnail import Thumbnail
+from nht_nerfstudio.training import ranks
+from nht_nerfstudio.training.randomness import Stream, generator_for
+
+# Stereo takes one photo for so many that training visits, within these bounds, so that its share of the time is small.
+_VISITS_PER_PHOTO = 25
+_FEWEST_PHOTOS = 24
+_MOST_PHOTOS = 128
+_MOST_SENSED_PHOTOS = 512
+_RANGE_POINTS = 5000
+# Stereo matches more than the first share of what photos with a good overlap show, and the second of a sparse capture.
+# It matches next to nothing if the camera only turned, and such photos do overlap.
+_DENSE_SHARE = 0.15
+_SPARSE_SHARE = 0.07
+_NO_PARALLAX_SHARE = 0.005
+
+
+def depths_for(capture: RunCapture, trusted: Sequence[int], settings: Settings) -> dict[int, PhotoDepths]:
+    """Returns the depths of an even sample of the `trusted` training photos, by index, if the recipe uses any.
+
+    They follow from the photos and the settings alone, so a resumed run finds the same again.
+    """
+    recipe = settings.schedule.recipe
+    if not (recipe.dense_start or recipe.depth_weight or recipe.clear_floaters):
+        return {}
+    thumbnails = {index: _thumbnail(capture, index) for index in _sample(capture, trusted, settings.schedule.steps)}
+    thumbnails = {index: photo for index, photo in thumbnails.items() if photo.is_central}
+    if not thumbnails:
+        return {}
+    points = capture.placed.points.positions
+    poses = capture.placed.training.cameras.camera_to_worlds
+    depths = find_depths(
+        list(thumbnails.values()),
+        _sensed_distances(capture, thumbnails),
+        points[:: 1 + len(points) // _RANGE_POINTS],
+        scene_unit(poses.numpy(), points.numpy()),
+        generator_for(settings.seed, 0, Stream.PLANES),
+    )
+    return dict(zip(thumbnails, depths, strict=True))
+
+
+def sparsity_of(depths: Sequence[PhotoDepths]) -> float:
+    """Returns from 0 for photos that overlap well, to 1 for those that lie too far apart for stereo."""
+    share = matched_share(depths)
+    if share < _NO_PARALLAX_SHARE:
+        return 0.0
+    return min(max((_DENSE_SHARE - share) / (_DENSE_SHARE - _SPARSE_SHARE), 0.0), 1.0)
+
+
+def _sample(capture: RunCapture, trusted: Sequence[int], steps: int) -> list[int]:
+    if any(record.read_depth for record in capture.placed.training.records):
+        most = _MOST_SENSED_PHOTOS
+    else:
+        most = min(max(steps * ranks.rank_count() // _VISITS_PER_PHOTO, _FEWEST_PHOTOS), _MOST_PHOTOS)
+    count = min(most, len(trusted))
+    return [trusted[place * len(trusted) // count] for place in range(count)]
+
+
+def _thumbnail(capture: RunCapture, index: int) -> Thumbnail:
+    example = capture.photos.example(index)
+    return (example.without_background() if capture.background is None else example).thumbnail()
+
+
+def _sensed_distances(capture: RunCapture, thumbnails: dict[int, Thumbnail]) -> list[Tensor | None]:
+    """Returns each photo's measured distances in the scene's units, or None where stereo has to find them."""
+    records = capture.placed.training.records
+    capture_units = float(capture.placed.to_capture[:3, 0].norm())
+    sensed: list[Tensor | None] = []
+    problems = []
+    for index, photo in thumbnails.items():
+        sensed.append(None)
+        if not records or (read := records[index].read_depth) is None:
+            continue
+        try:
+            distances = photo.distances_from(torch.tensor(read(), dtype=torch.float32)) / capture_units
+        except READING_ERRORS as error:
+            problems.append(f"{records[index].path.name}: {error}")
+            continue
+        is_known = (distances > 0) & distances.isfinite() & photo.is_solid
+        if is_known.any():
+            sensed[-1] = distances.where(is_known, math.nan)
+    if problems:
+        warn(f"{len(problems)} depth maps cannot be read, so stereo stands in for them. The first is of {problems[0]}")
+    return sensed

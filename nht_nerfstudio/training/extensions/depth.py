@@ -1,0 +1,49 @@
+"""A prior on depth: each pixel's mean distance is held within the bounds of its photo's depth map.
+
+The maps agree between photos, so this keeps the scene's depth consistent between views. It matters where colour cannot
+tell, as on a plain wall.
+"""
+
+import torch
+from torch import Tensor
+
+from nht_nerfstudio.training.example import upload
+from nht_nerfstudio.training.extensions.base import Batch, Extension
+from nht_nerfstudio.training.forward import Render
+from nht_nerfstudio.training.schedule import Schedule
+
+# Blending depth slows a step, so only every nth step has the prior, with n times the weight.
+_EVERY = 4
+# The weight falls linearly to this share, because late in a run the photos know better than a coarse map.
+_LAST_WEIGHT = 0.2
+_MIN_ACCUMULATION = 0.05
+# These are in the logarithm of the distance. Less than the first costs nothing, and past the second the pull fades,
+# because the map is then likely to be wrong.
+_TOLERANCE = 0.005
+_OUTLIER = 0.1
+
+
+class DepthPrior(Extension):
+    def __init__(self, schedule: Schedule) -> None:
+        super().__init__()
+        self._schedule = schedule
+
+    def needs_surface(self, batch: Batch) -> bool:
+        return batch.example.depth is not None and batch.step % _EVERY == 0
+
+    def loss_terms(self, render: Render, batch: Batch) -> dict[str, Tensor]:
+        depth = batch.example.depth
+        if depth is None or render.surface is None or not self.needs_surface(batch):
+            return {}
+        stride, top, left = batch.subgrid
+        height, width = render.accumulation.shape
+        bounds = depth.at(top + stride * torch.arange(height), left + stride * torch.arange(width))
+        least, greatest = upload(bounds, render.accumulation.device)
+
+        logs = (render.surface.distance / render.accumulation.clamp(min=_MIN_ACCUMULATION)).clamp(min=1e-9).log()
+        excess = (logs - logs.detach().clamp(least - _TOLERANCE, greatest + _TOLERANCE)).abs()
+        # What hangs before a background is far from its bound, and is no outlier.
+        errors = (_OUTLIER * torch.log1p(excess / _OUTLIER)).where(greatest.isfinite(), excess)
+        decay = 1 - (1 - _LAST_WEIGHT) * batch.step / self._schedule.steps
+        weight = _EVERY * decay * self._schedule.recipe.depth_weight
+        return {"depth": weight * batch.target.mean(errors * render.accumulation.detach())}

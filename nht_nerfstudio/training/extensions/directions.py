@@ -1,0 +1,46 @@
+"""A prior on view dependence, so that colours stay right from directions that no photo has.
+
+Left alone, the decoder extrapolates wildly there. So each step decodes a few of its pixels again from random
+directions, and holds them weakly to their present colour. Where photos show a direction, they outweigh the prior.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from nht_nerfstudio.decoder.engines import run_network
+from nht_nerfstudio.decoder.network import Directions
+from nht_nerfstudio.scene.decoder import DIRECTION_SCALE, view_directions
+from nht_nerfstudio.training.example import upload
+from nht_nerfstudio.training.extensions.base import Batch, Extension
+from nht_nerfstudio.training.forward import Render
+from nht_nerfstudio.training.randomness import Stream, generator_for
+from nht_nerfstudio.training.recipe import Recipe
+
+_PIXELS = 512
+
+
+class DirectionPrior(Extension):
+    """`decoder` is the leaf that holds the decoder's weights. Only they get a gradient."""
+
+    def __init__(self, recipe: Recipe, decoder: Tensor, seed: int) -> None:
+        super().__init__()
+        self._recipe = recipe
+        self._decoder = decoder
+        self._seed = seed
+        self._unturned = upload(DIRECTION_SCALE * torch.eye(4)[:3], decoder.device)
+
+    def loss_terms(self, render: Render, batch: Batch) -> dict[str, Tensor]:
+        generator = generator_for(self._seed, batch.step, Stream.DIRECTIONS)
+        device = self._decoder.device
+        pixels = upload(torch.randint(render.accumulation.numel(), (_PIXELS,), generator=generator), device)
+        anywhere = upload(functional.normalize(torch.randn(3, _PIXELS, generator=generator), dim=0), device)
+        harmonics = render.harmonics.detach().flatten(1).index_select(1, pixels)
+
+        network = self._recipe.network
+        own = view_directions(self._recipe, render.view)
+        with torch.no_grad():
+            own = own._replace(vectors=own.vectors.index_select(1, pixels))
+            present = run_network(network, self._decoder, harmonics, own).colours
+        elsewhere = run_network(network, self._decoder, harmonics, Directions(anywhere, self._unturned)).colours
+        return {"directions": self._recipe.direction_weight * functional.l1_loss(elsewhere, present)}
