@@ -107,6 +107,6 @@ def _cuobjdump(*arguments: object) -> str:
     path = os.pathsep.join(folders)
     program = shutil.which("cuobjdump", path=path)
     if program is None:
-        raise SystemExit("cuobjdump is not on PATH. benchmarks/machine_code.py says where to get it.")
+        raise SystemExit("cuobjdump is not on PATH. benchmarks/cuda/machine_code.py says where to get it.")
     command = [program, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, env=os.environ | {"PATH": path}).stdout

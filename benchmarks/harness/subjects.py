@@ -43,4 +43,4 @@ def find_subjects(package: Path = PACKAGE) -> dict[str, Subject]:
 
 
 def listing(subjects: Iterable[Subject]) -> str:
-    return "\n".join(["subjects:", *(f"  {each.name:<22}{each.summary}" for each in subjects)])
+    return "\n".join(["subjects:", *(f"  {each.name:<24} {each.summary}" for each in subjects)])

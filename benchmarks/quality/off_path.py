@@ -59,7 +59,7 @@ def generated(captures: tuple[Path, ...], /, method: str = "nht", effort: float 
 
 @subject
 def write_generated(folder: Path, /) -> None:
-    """Writes the room and the turntable into a folder, each with its true pictures and depths beside it."""
+    """Writes the room and the turntable into a folder, with their truth."""
     from nht_nerfstudio.demo.scenarios import SCENARIOS
 
     for name, scenario in SCENARIOS.items():

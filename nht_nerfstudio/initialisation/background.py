@@ -22,6 +22,8 @@ _ROUGH_SHARE_OF_BORDERS = 0.85
 _MAX_ROUGHNESS = 0.05
 # A backdrop that is no rougher than this is an exact one.
 _EXACT = 1.5 / 255
+# It fills this share of the photos too, which the dark corners round a fisheye's circle do not.
+_MIN_ROUGH_SHARE_OF_PHOTOS = 0.5
 # Its tolerance is this many times that, to take in the rest of its folds and its noise.
 _TOLERANCE_PER_ROUGHNESS = 2.0
 
@@ -37,6 +39,8 @@ class PhotoSummary(NamedTuple):
     backdrop_tolerance: float = BACKDROP_TOLERANCE
     border: Tensor | None = None
     """uint8 [P, 3] samples along the border of an opaque photo."""
+    samples: Tensor | None = None
+    """uint8 [P, 3] samples all over an opaque photo."""
 
 
 def summarise(pixels: Tensor) -> PhotoSummary:
@@ -53,11 +57,14 @@ def summarise(pixels: Tensor) -> PhotoSummary:
     colour = red, green, blue
     exact_share = 1 - float(silhouette_of(border, colour).mean())
     near_share = float(((border / 255 - torch.tensor(colour)).abs().amax(1) < _RINGING).float().mean())
+    kept = samples[::4, ::4].flatten(0, 1).clone()
     fills_border = exact_share >= _MIN_EXACT_SHARE_OF_BORDER and near_share >= _MIN_SHARE_OF_BORDER
     coverage = float(silhouette_of(samples, colour).mean())
     if not fills_border or not 0 < coverage <= 1 - _MIN_SHARE_OF_PHOTO:
-        return PhotoSummary(False, None, 1.0, _detail(rows, torch.ones(rows.shape[:2])), border=border)
-    return PhotoSummary(False, colour, coverage, _detail(rows, silhouette_of(rows, colour)), border=border)
+        return PhotoSummary(False, None, 1.0, _detail(rows, torch.ones(rows.shape[:2])), border=border, samples=kept)
+    return PhotoSummary(
+        False, colour, coverage, _detail(rows, silhouette_of(rows, colour)), border=border, samples=kept
+    )
 
 
 def _detail(rows: Tensor, silhouette: Tensor) -> float:
@@ -78,6 +85,9 @@ def with_rough_backdrops(photos: Sequence[PhotoSummary]) -> list[PhotoSummary]:
         return list(photos)
     red, green, blue = colour.tolist()
     tolerance = BACKDROP_TOLERANCE + _TOLERANCE_PER_ROUGHNESS * roughness
+    all_over = torch.cat([photo.samples for photo in photos if photo.samples is not None])
+    if 1 - silhouette_of(all_over, (red, green, blue), tolerance).mean() < _MIN_ROUGH_SHARE_OF_PHOTOS:
+        return list(photos)
     return [
         photo if photo.has_alpha else photo._replace(backdrop=(red, green, blue), backdrop_tolerance=tolerance)
         for photo in photos

@@ -20,7 +20,7 @@ from nht_nerfstudio.training.randomness import Stream, generator_for
 _VISITS_PER_PHOTO = 25
 _FEWEST_PHOTOS = 24
 _MOST_PHOTOS = 128
-_MOST_SENSED_PHOTOS = 512
+_MOST_SENSED_PHOTOS = 256
 _RANGE_POINTS = 5000
 # Stereo matches more than the first share of what photos with a good overlap show, and the second of a sparse capture.
 # It matches next to nothing if the camera only turned, and such photos do overlap.

@@ -36,7 +36,8 @@ class PhotoFiles:
 
     def pixels(self, index: int) -> np.ndarray:
         """Returns uint8 [H, W, 3], or [H, W, 4] with straight alpha if the file has transparency."""
-        follows_colours = not self.records or self.records[index].follows_colours
+        # nerfstudio's dataparsers know no capture rules, so their photos are read as they always were.
+        follows_colours = bool(self.records) and self.records[index].follows_colours
         return read_photo(self.paths[index], *self._size(index), follows_colours)
 
     def mask(self, index: int) -> Tensor | None:

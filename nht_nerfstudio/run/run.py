@@ -26,6 +26,8 @@ from nht_nerfstudio.training.fit import Fit
 from nht_nerfstudio.training.loss import Loss
 from nht_nerfstudio.training.units import Units
 
+_MIN_SAMPLE_SHARE = 0.75
+
 
 def start_run(data: Path | PlacedCapture, request: Request) -> "Run":
     """Starts a new run on a capture with poses, as ns-train would. It writes no files."""
@@ -132,7 +134,9 @@ class Run:
 
     def _fit_from(self, scene: Scene, units: Units) -> Fit:
         depths = list(self._depths.values())
-        sparsity = sparsity_of(depths) if self.settings.schedule.recipe.dropout else 0.0
+        # A thin sample of the photos overlaps less than the capture does, and says nothing of it.
+        can_tell = len(depths) > _MIN_SAMPLE_SHARE * len(self.trusted_photos)
+        sparsity = sparsity_of(depths) if can_tell and self.settings.schedule.recipe.dropout else 0.0
         if sparsity > 0:
             say("The photos overlap little, so training gives up some sharpness to hold together between them.")
         return Fit(

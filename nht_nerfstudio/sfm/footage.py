@@ -176,7 +176,7 @@ def _is_brief(video: Path) -> bool:
     from nht_nerfstudio.sfm.video import Video  # A capture with poses has no need of the decoders.
 
     try:
-        return Video(video).seconds <= _LIVE_SECONDS
+        return 0 < Video(video).seconds <= _LIVE_SECONDS
     except InputError:
         return True
 

@@ -89,7 +89,9 @@ def _between_bars(pictures: np.ndarray) -> tuple[int, int]:
         """`steps[k]` compares the columns on either side of column k + 1."""
         for column in np.flatnonzero(steps[: round(_MAX_BAR * width)] > _BAR_STEP_SHARE) + 1:
             is_sudden = column > 2 and np.median(steps[: column - 2][-8:]) < steps[column - 1] / 3
-            if is_sudden and np.median(detail[:column]) <= _BAR_DETAIL * scene_detail:
+            # A wall and a table meet in a line too, but the subject stands across it.
+            beside_edge = detail[: max(1, column - _BAR_BLEED)][-4:]
+            if is_sudden and max(np.median(detail[:column]), np.median(beside_edge)) <= _BAR_DETAIL * scene_detail:
                 return int(column) + _BAR_BLEED
         return 0
 

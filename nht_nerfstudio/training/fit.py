@@ -79,7 +79,9 @@ class Fit:
         self.schedule = schedule
         self.units = units
         self.seed = seed
-        self._camera_centres = camera_centres if schedule.recipe.clear_fog else None
+        self._camera_centres = None
+        if camera_centres is not None and schedule.recipe.clear_fog:
+            self._camera_centres = camera_centres.to(start.decoder.device)
         self._free_space = free_space if schedule.recipe.clear_floaters else None
         self._primitive_adam = PrimitiveAdam(start.primitives)
         head = start.head

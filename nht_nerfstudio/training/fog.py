@@ -13,6 +13,7 @@ from torch import Tensor
 
 from nht_nerfstudio.primitives import Primitives
 from nht_nerfstudio.stereo.free_space import FreeSpace
+from nht_nerfstudio.training import ranks
 
 # A camera's clearance is the distance within which this share of the primitives lies. Fog is a far smaller share.
 _NEAREST_SHARE = 0.02
@@ -49,8 +50,10 @@ def clear_fog(primitives: Primitives, camera_centres: Tensor) -> None:
 
 def clear_floaters(primitives: Primitives, free_space: FreeSpace) -> Tensor:
     """Makes the primitives that the photos have seen through invisible, in place, and returns [N] which those are."""
-    is_floater = free_space.contains(primitives.centres.nan_to_num())
-    is_floater &= is_floater.float().mean() <= _MAX_FLOATER_SHARE
+    votes = free_space.contains(primitives.centres.nan_to_num()).float()
+    ranks.max_over_ranks(votes)  # Unlike processors may round their depth maps differently.
+    is_floater = votes > 0
+    is_floater &= votes.mean() <= _MAX_FLOATER_SHARE
     primitives.opacities.masked_fill_(is_floater, _DEAD_LOGIT)
     return is_floater
 

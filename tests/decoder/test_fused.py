@@ -8,7 +8,7 @@ import torch
 from nht_nerfstudio.decoder import engines
 from nht_nerfstudio.decoder.fused import run_fused, why_not_fused
 from nht_nerfstudio.decoder.network import Directions, Network, Probe, run_with_torch
-from nht_nerfstudio.plugin import presets
+from nht_nerfstudio.run import presets
 from nht_nerfstudio.training.recipe import Recipe
 from tests import backends
 

@@ -100,6 +100,18 @@ def test_a_run_of_version_2_with_exposure_and_poses_goes_on_as_it_did(sample_cap
         assert torch.cosine_similarity(resumed.state[name].flatten(), finished.state[name].flatten(), dim=0) > 0.7
 
 
+def test_a_checkpoint_of_version_3_draws_its_picture_and_resumes(sample_capture, tmp_path):
+    stored = stored_picture("run", version=3)
+    assert psnr(first_picture(load(FOLDER / "v3-run.ckpt")), stored) > 50
+    resumed = checkpoint(
+        train(sample_capture, tmp_path, "--load-checkpoint", FOLDER / "v3-run.ckpt", small=(), steps=405)
+    )
+    recipe = resumed.schedule.recipe
+    assert (
+        recipe.refine_poses == "SE3" and recipe.clear_floaters and 25 < psnr(first_picture(resumed.scene), stored) < 60
+    )
+
+
 def test_nerfstudios_tools_open_a_run_of_version_2_with_its_poses(sample_capture, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(sample_capture, "capture")

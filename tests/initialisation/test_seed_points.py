@@ -9,7 +9,7 @@ import torch
 
 from nht_nerfstudio.demo.capture import orbit, photograph
 from nht_nerfstudio.demo.world import surface_distances
-from nht_nerfstudio.initialisation.background import choose_background, summarise
+from nht_nerfstudio.initialisation.background import choose_background, summarise, with_rough_backdrops
 from nht_nerfstudio.initialisation.carving import carve
 from nht_nerfstudio.initialisation.dense_points import swept_points
 from nht_nerfstudio.initialisation.gaps import fill_gaps
@@ -125,3 +125,12 @@ def test_the_plane_sweep_lands_nearer_the_surfaces_than_a_guess(room, generator)
     guessed = torch.cat([swept_points([photo], 200, UNIT, generator).positions for photo in photos])
     assert guessed.isfinite().all() and len(swept) == 1200
     assert np.median(surface_distances(swept.numpy())) < np.median(surface_distances(guessed.numpy())) / 3
+
+
+@pytest.mark.parametrize(("radius", "is_backdrop"), [(25, True), (50, False)], ids=["an object", "a fisheye's circle"])
+def test_a_noisy_dark_border_is_a_backdrop_only_if_it_fills_much_of_the_photo(generator, radius, is_backdrop):
+    offsets = torch.arange(100) - 49.5
+    is_inside = torch.hypot(offsets[:, None], offsets) < radius - 2
+    pixels = torch.randint(4, 20, (100, 100, 3), generator=generator).masked_fill(is_inside[..., None], 150).byte()
+    background = choose_background(with_rough_backdrops([summarise(pixels)] * 3), (1, 1, 1))
+    assert (background is not None) == is_backdrop

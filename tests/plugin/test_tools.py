@@ -104,7 +104,7 @@ def test_render_camera_path_with_a_crop_box(run, pipeline, tmp_path):
         path = write_path(tmp_path / "path.json", pipeline, crop={**crop, "crop_scale": [side] * 3})
         RenderCameraPath(run, tmp_path / "x", "png", camera_path_filename=path, output_format="images").main()
         green.append((read(tmp_path / "x" / "00001.png") == [0, 255, 0]).all(-1).mean())
-    assert green[0] == 1 > green[1] > 0.1 and green[2] == 0
+    assert green[0] == 1 > green[1] > 0.1 and green[2] < 0.02  # A few pixels lie beyond what any photo shows.
 
 
 def test_render_rgba(run, pipeline, tmp_path):

@@ -71,6 +71,7 @@ def main():
             make_variants()
             make_runs()
             make_version_2_run()
+            make_version_3_checkpoint()
         finally:
             os.chdir(before)
     make_images()
@@ -131,6 +132,15 @@ def make_version_2_run():
     save_picture(scene, folder)
     portable.write_nht(FOLDER / "v2-run.nht", scene)
     portable.write_nht(FOLDER / "v2-run-compressed.nht", scene, compress=True)
+
+
+def make_version_3_checkpoint():
+    """Version 3 has the settings of pose refinement in the recipe, and those of the depth maps."""
+    path = FOLDER / "v3-run.ckpt"
+    if not path.exists():
+        config = trained("v3-run", TINY | {"correct-exposure": True, "camera-optimizer.mode": "SE3"})
+        shutil.copyfile(checkpoint_of_run(config), path)
+        save_picture(load(config, device="cpu"), path)
 
 
 def copy_run(config, folder, *others):

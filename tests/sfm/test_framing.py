@@ -7,6 +7,7 @@ import pytest
 from benchmarks.poses import terrain
 from nht_nerfstudio.sfm.framing import frame_shots
 from nht_nerfstudio.sfm.shots import Shot, ShotList
+from nht_nerfstudio.sfm.still_parts import find_bars
 from tests.sfm import hall
 
 SCENE = [terrain.picture(terrain.pose(0.4 * step, heading=3 * step), 240, 180) for step in range(10)]
@@ -127,3 +128,12 @@ def test_each_circle_is_a_fisheye_view(framed, arrange, lenses):
     assert last.width == pytest.approx(160, abs=2)
     assert last.centre == pytest.approx((0.5, 0.5), abs=0.01)
     assert not shots.mask(-1)[0, 0] and shots.mask(-1)[60, 10]
+
+
+@pytest.mark.parametrize("edge", [120, 240, 270])
+def test_the_line_between_a_wall_and_a_table_is_no_bar(edge):
+    rows, columns = np.mgrid[:360, :640]
+    is_subject = np.hypot((rows - 180) / 120, (columns - 320) / 90) < 1
+    textures = np.random.default_rng(0).uniform(0, 255, (8, 360, 640))
+    pictures = np.where(is_subject, textures, np.where(rows < edge, 200, 170)).astype(np.float32)
+    assert find_bars(pictures) == (0, 0, 640, 360)
