@@ -55,7 +55,8 @@ def draw_map(poses: Tensor, points: Tensor, coverage: Coverage) -> Image.Image:
     """Draws the cameras [C, 3, 4] over points [P, 3] of the scene, inside a ring that is red on unfilmed sides."""
     positions = poses[:, :2, 3]
     points = points[:: 1 + len(points) // _MOST_POINTS, :2]
-    centre = positions.mean(0)
+    has_subject = coverage.is_inwards and bool(points.isfinite().any())
+    centre = points.nanmedian(0).values if has_subject else positions.mean(0)
     ranges = [(positions - centre).norm(dim=1).max(), (points - centre).norm(dim=1).nanquantile(0.8).nan_to_num(0)]
     zoom = _MAP_RADIUS / max(*map(float, ranges), 1e-9)
 

@@ -19,6 +19,10 @@ class DepthMap(NamedTuple):
     """An entry covers a square of so many of the photo's pixels a side."""
     logs: Tensor
     """[2, h, w] the logarithms of the least and the greatest distance. They are infinite where nothing is known."""
+    far_share: float
+    """The share of the photo that is only known to be far away."""
+    far_colour: Tensor
+    """[3] the mean colour of that part."""
 
     @classmethod
     def of(cls, photo: Thumbnail, least: Tensor, greatest: Tensor) -> DepthMap:
@@ -29,7 +33,13 @@ class DepthMap(NamedTuple):
         outwards = torch.stack([-least.log(), greatest.log()]).view(2, photo.height, photo.width)
         widest = functional.max_pool2d(outwards.nan_to_num(-math.inf, math.inf), 3, stride=1, padding=1)
         widest = widest.where(~outwards.isnan(), math.inf)
-        return cls(photo.stride, widest * torch.tensor([-1, 1])[:, None, None])
+        is_far = least.isfinite() & greatest.isinf()
+        return cls(
+            photo.stride,
+            logs=widest * torch.tensor([-1, 1])[:, None, None],
+            far_share=float(is_far.float().mean()),
+            far_colour=photo.colours[is_far].mean(0),
+        )
 
     def at(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Returns `logs` [2, len(rows), len(columns)] at those rows and columns of the photo."""

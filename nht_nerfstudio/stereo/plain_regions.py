@@ -67,7 +67,7 @@ def fill_plain_regions(
     pairs = list(zip(photos, matched, strict=True))
     regions = [list(_plain_regions(photo, inverse)) for photo, inverse in pairs]
     planes = find_planes([region.rim for in_photo in regions for region in in_photo], generator)
-    cloud = torch.cat([_sightings(photo, inverse, inverse.isfinite()).points for photo, inverse in pairs])
+    cloud = torch.cat([_sightings(photo, inverse, _is_edge(photo)).points for photo, inverse in pairs])
     cloud = cloud[:: 1 + len(cloud) // _CLOUD_POINTS]
     return [_filled(*pair, in_photo, planes, cloud) for pair, in_photo in zip(pairs, regions, strict=True)]
 
@@ -77,22 +77,22 @@ def _filled(
 ) -> Filled:
     filled = Filled(torch.full_like(matched, math.nan), torch.zeros_like(matched, dtype=torch.bool))
     for region in regions:
-        unmatched = region.pixels[matched[region.pixels].isnan()]
         if region.distant_share > _MIN_DISTANT_SHARE:
-            filled.inverse[unmatched] = 0
+            filled.inverse[region.pixels[matched[region.pixels].isnan()]] = 0
         elif (on_planes := _on_planes(photo, region, planes)) is not None:
             filled.inverse[region.pixels] = on_planes
         elif region.is_open and len(region.rim.points) > 0 and not _hides_points(photo, region, cloud):
-            filled.inverse[unmatched] = 1 / (region.rim.points - photo.position).norm(dim=1).quantile(0.9)
-            filled.is_background[unmatched] = True
+            # A backdrop's faint shading turns with the camera round a turntable, so its matches count for nothing.
+            filled.inverse[region.pixels] = 1 / (region.rim.points - photo.position).norm(dim=1).quantile(0.9)
+            filled.is_background[region.pixels] = True
     return filled
 
 
 def _plain_regions(photo: Thumbnail, inverse: Tensor) -> Iterator[_Region]:
     size = photo.height, photo.width
     is_matched = inverse.isfinite()
-    is_plain = (contrast(photo) < _MAX_CONTRAST) & photo.is_solid.view(size).numpy()
-    is_edge = torch.from_numpy(~is_plain).flatten()
+    is_edge = _is_edge(photo)
+    is_plain = (~is_edge & photo.is_solid).view(size).numpy()
     is_plain = cv2.morphologyEx(is_plain.astype(np.uint8), cv2.MORPH_OPEN, np.ones((3, 3), np.uint8))
     _, labels, stats, _ = cv2.connectedComponentsWithStats(is_plain, connectivity=4)
     is_distant = inverse < _DISTANT * inverse.nanquantile(0.75)
@@ -109,6 +109,11 @@ def _plain_regions(photo: Thumbnail, inverse: Tensor) -> Iterator[_Region]:
             distant_share=float((on_rim & is_distant).sum() / on_rim.sum().clamp(min=_FEWEST_ON_RIM)),
             is_open=min(left, top, size[1] - left - width, size[0] - top - height) == 0,
         )
+
+
+def _is_edge(photo: Thumbnail) -> Tensor:
+    """[pixels] whether each pixel's patch is not plain."""
+    return torch.from_numpy(contrast(photo) >= _MAX_CONTRAST).flatten()
 
 
 def _sightings(photo: Thumbnail, inverse: Tensor, chosen: Tensor) -> Sightings:

@@ -1,6 +1,7 @@
 """What keeps a scene right away from its cameras, each against the same run without it."""
 
 import math
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.run.reading import open_capture
 from nht_nerfstudio.run.run import start_run
 from nht_nerfstudio.run.settings import DataSettings, Request
-from nht_nerfstudio.scene.decoder import decode
+from nht_nerfstudio.scene.decoder import decode, empty_space_colours
 from nht_nerfstudio.scene.scene import draw
 from nht_nerfstudio.scene.viewpoints import ring
 
@@ -56,10 +57,19 @@ def test_nothing_paints_a_nearly_black_cloth(turntable, method):
     assert accumulation[is_cloth].mean() < 0.08 and accumulation[~is_cloth].mean() > 0.7
 
 
-def test_without_a_backdrop_the_cloth_goes_behind_the_cameras_and_the_focus_stays(turntable):
-    run = started(turntable, rough_backdrop=False, steps=24)
-    extent = measure_extent(run.finish())
-    assert extent.distance == pytest.approx(1, abs=0.25) and extent.focus.norm() < 0.25
+def test_an_uneven_background_goes_behind_the_cameras_and_lends_empty_space_its_colour(turntable, tmp_path):
+    data = shutil.copytree(turntable, tmp_path / "data")
+    for path, view in zip(sorted((data / "images").iterdir()), TURNTABLE.path(20, 80, 60), strict=True):
+        is_cloth = np.isinf(TURNTABLE.truth(view).depth)[..., None]
+        Image.fromarray(np.where(is_cloth, np.linspace(10, 70, 80)[:, None], Image.open(path)).astype(np.uint8)).save(
+            path
+        )
+    run = started(data)
+    scene, view = run.finish(), run.capture.photos.example(0).view
+    assert scene.background is None and draw(scene, view)["depth"].median() > 1.8
+    assert measure_extent(scene).distance == pytest.approx(1, abs=0.25)
+    upwards = View(view.ray_grid, torch.diag(torch.tensor([1.0, -1, -1, 1]))[:3])
+    assert empty_space_colours(scene.decoder, scene.appearance, upwards).mean() == pytest.approx(40 / 255, abs=0.04)
 
 
 def test_floaters_go_and_the_surfaces_stay(tmp_path):

@@ -2,6 +2,8 @@
 
 Left alone, the decoder extrapolates wildly there. So each step decodes a few of its pixels again from random
 directions, and holds them weakly to their present colour. Where photos show a direction, they outweigh the prior.
+
+Empty space shows where no photo looked. Round a subject it is held likewise, to the colour of the background.
 """
 
 import torch
@@ -11,13 +13,16 @@ from torch.nn import functional
 from nht_nerfstudio.decoder.engines import run_network
 from nht_nerfstudio.decoder.network import Directions
 from nht_nerfstudio.scene.decoder import DIRECTION_SCALE, view_directions
-from nht_nerfstudio.training.example import upload
+from nht_nerfstudio.training.example import Example, upload
 from nht_nerfstudio.training.extensions.base import Batch, Extension
 from nht_nerfstudio.training.forward import Render
 from nht_nerfstudio.training.randomness import Stream, generator_for
 from nht_nerfstudio.training.recipe import Recipe
 
 _PIXELS = 512
+_EMPTY_PIXELS = 64
+# A photo says what empty space looks like if its background fills this share of it.
+_MIN_BACKGROUND_SHARE = 0.35
 
 
 class DirectionPrior(Extension):
@@ -43,4 +48,21 @@ class DirectionPrior(Extension):
             own = own._replace(vectors=own.vectors.index_select(1, pixels))
             present = run_network(network, self._decoder, harmonics, own).colours
         elsewhere = run_network(network, self._decoder, harmonics, Directions(anywhere, self._unturned)).colours
-        return {"directions": self._recipe.direction_weight * functional.l1_loss(elsewhere, present)}
+        terms = {"directions": self._recipe.direction_weight * functional.l1_loss(elsewhere, present)}
+
+        if (background := _background_colour(batch.example)) is not None:
+            nothing = harmonics.new_zeros(len(harmonics), _EMPTY_PIXELS)
+            directions = Directions(anywhere[:, :_EMPTY_PIXELS].contiguous(), self._unturned)
+            empty = run_network(network, self._decoder, nothing, directions).colours
+            terms["empty space"] = (
+                self._recipe.direction_weight * (empty - upload(background, device)[:, None]).abs().mean()
+            )
+        return terms
+
+
+def _background_colour(example: Example) -> Tensor | None:
+    """[3] the mean colour of what is far away in the photo, if that is much of it."""
+    depth = example.depth
+    if depth is None or depth.far_share < _MIN_BACKGROUND_SHARE:
+        return None
+    return depth.far_colour
