@@ -27,6 +27,8 @@ _RANGE_POINTS = 5000
 _DENSE_SHARE = 0.15
 _SPARSE_SHARE = 0.07
 _NO_PARALLAX_SHARE = 0.005
+# A thinner sample of the photos than this overlaps less than the capture does, and says nothing of it.
+_MIN_SAMPLE_SHARE = 0.75
 
 
 def depths_for(capture: RunCapture, trusted: Sequence[int], settings: Settings) -> dict[int, PhotoDepths]:
@@ -53,8 +55,10 @@ def depths_for(capture: RunCapture, trusted: Sequence[int], settings: Settings) 
     return dict(zip(thumbnails, depths, strict=True))
 
 
-def sparsity_of(depths: Sequence[PhotoDepths]) -> float:
-    """Returns from 0 for photos that overlap well, to 1 for those that lie too far apart for stereo."""
+def sparsity_of(depths: Sequence[PhotoDepths], photos: int) -> float:
+    """Returns from 0 if the run's `photos` overlap well, to 1 if they lie too far apart for stereo."""
+    if len(depths) <= _MIN_SAMPLE_SHARE * photos:
+        return 0.0
     share = matched_share(depths)
     if share < _NO_PARALLAX_SHARE:
         return 0.0

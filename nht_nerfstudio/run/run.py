@@ -19,14 +19,13 @@ from nht_nerfstudio.run.resuming import ResumePoint, check_resumable
 from nht_nerfstudio.run.settings import ANY_CAPTURE, Request, Settings, resolve
 from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.semantics.start import with_first_head
+from nht_nerfstudio.stereo.depths import PhotoDepths
 from nht_nerfstudio.stereo.free_space import FreeSpace
 from nht_nerfstudio.training import ranks
 from nht_nerfstudio.training.checks import require_correct_kernels
 from nht_nerfstudio.training.fit import Fit
 from nht_nerfstudio.training.loss import Loss
 from nht_nerfstudio.training.units import Units
-
-_MIN_SAMPLE_SHARE = 0.75
 
 
 def start_run(data: Path | PlacedCapture, request: Request) -> "Run":
@@ -54,9 +53,10 @@ class Run:
         """The indices of the training photos that the run trains on."""
 
         began = time.monotonic()
-        self._depths = depths_for(capture, self.trusted_photos, settings)
-        capture.photos.depths = {index: one.bounds for index, one in self._depths.items()}
-        self.fit = self._start() if resumed is None else self._resume(resumed)
+        depths_by_photo = depths_for(capture, self.trusted_photos, settings)
+        capture.photos.depths = {index: one.bounds for index, one in depths_by_photo.items()}
+        depths = list(depths_by_photo.values())
+        self.fit = self._start(depths) if resumed is None else self._resume(resumed, depths)
         self.seconds = time.monotonic() - began
         """The time that this process has trained: the search for depths and seed points, and the steps."""
         self.steps_taken = 0 if resumed is None else resumed.steps_taken
@@ -114,17 +114,17 @@ class Run:
             f"from {len(self.scene):,} to at most {schedule.recipe.max_primitives:,} primitives."
         )
 
-    def _start(self) -> Fit:
-        training_set = self.capture.training_set(self.trusted_photos, list(self._depths.values()))
+    def _start(self, depths: list[PhotoDepths]) -> Fit:
+        training_set = self.capture.training_set(self.trusted_photos, depths)
         scene, units = first_scene(training_set, self.settings.schedule.recipe, self.settings.seed)
         if self._maps is not None:
             paths = self.capture.placed.training.paths
             scene, units = with_first_head(scene, units, self._maps, paths, training_set.cameras)
-        return self._fit_from(scene, units)
+        return self._fit_from(scene, units, depths)
 
-    def _resume(self, point: ResumePoint) -> Fit:
+    def _resume(self, point: ResumePoint, depths: list[PhotoDepths]) -> Fit:
         check_resumable(point, self.capture, self.settings.schedule)
-        fit = self._fit_from(point.checkpoint.scene, point.checkpoint.units)
+        fit = self._fit_from(point.checkpoint.scene, point.checkpoint.units, depths)
         try:
             fit.restore(point.checkpoint.state)
         except InputError as error:
@@ -132,11 +132,8 @@ class Run:
         say(f"Resuming {point.path} at step {point.steps_taken:,}.")
         return fit
 
-    def _fit_from(self, scene: Scene, units: Units) -> Fit:
-        depths = list(self._depths.values())
-        # A thin sample of the photos overlaps less than the capture does, and says nothing of it.
-        can_tell = len(depths) > _MIN_SAMPLE_SHARE * len(self.trusted_photos)
-        sparsity = sparsity_of(depths) if can_tell and self.settings.schedule.recipe.dropout else 0.0
+    def _fit_from(self, scene: Scene, units: Units, depths: list[PhotoDepths]) -> Fit:
+        sparsity = sparsity_of(depths, len(self.trusted_photos)) if self.settings.schedule.recipe.dropout else 0.0
         if sparsity > 0:
             say("The photos overlap little, so training gives up some sharpness to hold together between them.")
         return Fit(

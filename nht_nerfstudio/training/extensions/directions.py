@@ -13,7 +13,7 @@ from torch.nn import functional
 from nht_nerfstudio.decoder.engines import run_network
 from nht_nerfstudio.decoder.network import Directions
 from nht_nerfstudio.scene.decoder import DIRECTION_SCALE, view_directions
-from nht_nerfstudio.training.example import Example, upload
+from nht_nerfstudio.training.example import upload
 from nht_nerfstudio.training.extensions.base import Batch, Extension
 from nht_nerfstudio.training.forward import Render
 from nht_nerfstudio.training.randomness import Stream, generator_for
@@ -50,19 +50,12 @@ class DirectionPrior(Extension):
         elsewhere = run_network(network, self._decoder, harmonics, Directions(anywhere, self._unturned)).colours
         terms = {"directions": self._recipe.direction_weight * functional.l1_loss(elsewhere, present)}
 
-        if (background := _background_colour(batch.example)) is not None:
+        depth = batch.example.depth
+        if depth is not None and depth.far_share >= _MIN_BACKGROUND_SHARE:
             nothing = harmonics.new_zeros(len(harmonics), _EMPTY_PIXELS)
             directions = Directions(anywhere[:, :_EMPTY_PIXELS].contiguous(), self._unturned)
             empty = run_network(network, self._decoder, nothing, directions).colours
             terms["empty space"] = (
-                self._recipe.direction_weight * (empty - upload(background, device)[:, None]).abs().mean()
+                self._recipe.direction_weight * (empty - upload(depth.far_colour, device)[:, None]).abs().mean()
             )
         return terms
-
-
-def _background_colour(example: Example) -> Tensor | None:
-    """[3] the mean colour of what is far away in the photo, if that is much of it."""
-    depth = example.depth
-    if depth is None or depth.far_share < _MIN_BACKGROUND_SHARE:
-        return None
-    return depth.far_colour
