@@ -178,6 +178,7 @@ inline BlendBackwardArgs read_blend_backward(const Field& args, const SizedFrame
   out.errors = args["errors"].data_or_null<float>({frame.rays.height, frame.rays.width});
   out.gradients_and_stats = args["gradients_and_stats"].data<float>({out.count, layout.gradient_and_stats_floats});
   out.v_features = args["v_features"].data<float>({out.count, frame.vertices * frame.latents});
+  out.v_rays = args["v_rays"].data_or_null<float>({kRayPlanes, frame.rays.height, frame.rays.width});
   return out;
 }
 

@@ -6,16 +6,12 @@
 
 namespace nht::bindings {
 
-inline RayGridArgs read_ray_grid(const Field& args) {
-  const Rays rays = read_rays(args["rays"]);
-  RayGridArgs out;
+inline void read_coarse_grid(const Field& args, RayGridArgs& out) {
   out.coarse = read_rays(args["coarse"]);
   out.step = args["step"].as<int>();
   out.stride = args["stride"].as<int>();
   out.top = args["top"].as<int>();
   out.left = args["left"].as<int>();
-  out.width = rays.width;
-  out.height = rays.height;
   const auto is_covered = [&](int first, int count, int coarse_count) {
     const int64_t last = first + int64_t(count - 1) * out.stride;
     return first >= 0 && last < kMaxImageSide && last / out.step + 1 < coarse_count;
@@ -23,9 +19,17 @@ inline RayGridArgs read_ray_grid(const Field& args) {
   require(out.step > 0 && out.stride > 0 && is_covered(out.left, out.width, out.coarse.width) &&
               is_covered(out.top, out.height, out.coarse.height),
           "the coarse grid must reach past the last pixel");
-  require(!rays.origins == !out.coarse.origins, "both grids or neither must have origins");
+  require(!out.origins == !out.coarse.origins, "both grids or neither must have origins");
+}
+
+inline RayGridArgs read_ray_grid(const Field& args) {
+  const Rays rays = read_rays(args["rays"]);
+  RayGridArgs out{};
+  out.width = rays.width;
+  out.height = rays.height;
   out.directions = const_cast<float*>(rays.directions);
   out.origins = const_cast<float*>(rays.origins);
+  if (args["coarse"].given()) read_coarse_grid(args, out);
 
   int64_t nodes = 0;
   each_tree_level(out.width, out.height, [&](TreeLevel level, TreeLevel) { nodes += level.nodes(); });

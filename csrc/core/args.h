@@ -135,6 +135,8 @@ struct Frame {
 };
 
 // What the blend's backward pass reads besides the frame, and what it gives.
+constexpr int kRayPlanes = 6;
+
 struct BlendBackwardArgs {
   int64_t count;
   Blended<const float> out;
@@ -142,6 +144,7 @@ struct BlendBackwardArgs {
   const float* errors;         // [height, width] to share out among the primitives, or null
   float* gradients_and_stats;  // out [count] GradientAndStats
   float* v_features;           // out [count, vertices, latents]
+  float* v_rays;               // out [kRayPlanes, height, width] RayGradient, zeroed by the caller, or null
 };
 
 constexpr int kSphericalFeatures = 48;  // Red, green and blue each have 16 coefficients.

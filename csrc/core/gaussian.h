@@ -162,6 +162,14 @@ struct Gaussian {
     v.log_opacity = v.log_opacity + v_log_alpha;
   }
 
+  // Returns the gradient by the ray, from what intersect_backward gave for that one hit.
+  // The hit's point is perpendicular to its direction, so the rows of `v.frame` give the lever back.
+  template <class L>
+  static NHT_FN RayGradient<L> ray_backward(const Shape& shape, const Hit<L>& hit, const Gradient<L>& v) {
+    const Vec3<L> lever = v.frame * hit.direction * hit.inverse_norm2;
+    return {transposed_times(shape.whiten, v.eye), transposed_times(shape.whiten, v.eye * hit.distance + lever)};
+  }
+
   // The features lie on a regular tetrahedron of in-radius 1 (NHT, section 4.1). Its vertices are
   // (+-sqrt 6, -sqrt 2, -1), (0, 2 sqrt 2, -1) and (0, 0, 3). A vertex's signed weight is 1/4 + vertex . point / 12.
   static constexpr float kSlopeX = 2.44948974f / 12, kSlopeY = 1.41421356f / 12, kSlopeZ = 1.0f / 12;

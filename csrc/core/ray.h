@@ -13,6 +13,13 @@ struct Ray {
   bool has_origin;  // If false, the ray starts at the camera's centre, and `origin` is not read.
 };
 
+// The gradient by a ray, in the camera's frame. Only the part of `direction` that lies across the ray has a meaning.
+template <class L>
+struct RayGradient {
+  Vec3<L> origin, direction;
+};
+static_assert(sizeof(RayGradient<float>) == kRayPlanes * sizeof(float));
+
 // What the set-up of a primitive needs of a camera.
 struct Viewpoint {
   Pose pose;

@@ -9,7 +9,9 @@ namespace nht {
 
 // Python fills this by name, from nht_nerfstudio/render/kernel_args.py.
 struct RayGridArgs {
-  Rays coarse;  // These are the rays of every `step`th pixel of the photo, and NaN where there is none.
+  // These are the rays of every `step`th pixel of the photo, and NaN where there is none.
+  // If their directions are null, the new grid has its rays already, and only its tree is built.
+  Rays coarse;
   int step;
   int stride, top, left;  // The new grid has the photo's pixels [top::stride, left::stride].
   int width, height;

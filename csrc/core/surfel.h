@@ -152,6 +152,13 @@ struct Surfel {
     v.log_opacity = v.log_opacity + v_log_alpha;
   }
 
+  // Moving the ray at the hit is the same as moving the disc, or the guard, the other way.
+  template <class L>
+  static NHT_FN RayGradient<L> ray_backward(const Shape& shape, const Hit<L>& hit, const Gradient<L>& v) {
+    const Vec3<L> v_origin = (transposed_times(shape.plane.to_local, v.plane.origin) + v.guard_centre) * -1.0f;
+    return {v_origin, v_origin * hit.distance + hit.across * dot(v.guard_centre, hit.along)};
+  }
+
   // The features lie on an equilateral triangle of in-radius 1, whose vertices are (+-sqrt 3, -1) and (0, 2).
   // A vertex's signed weight is 1/3 + vertex . point / 6.
   static constexpr float kSlopeA = 1.73205081f / 6, kSlopeB = 1.0f / 6;

@@ -200,6 +200,12 @@ struct Triangle {
   }
 
   template <class L>
+  static NHT_FN RayGradient<L> ray_backward(const Shape& shape, const Hit<L>& hit, const Gradient<L>& v) {
+    const Vec3<L> v_origin = transposed_times(shape.plane.to_local, v.plane.origin) * -1.0f;
+    return {v_origin, v_origin * hit.distance};
+  }
+
+  template <class L>
   static NHT_FN Vec3<L> point(const Hit<L>& hit) {
     return {hit.plane.a, hit.plane.b, L(0.0f)};
   }

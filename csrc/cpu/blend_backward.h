@@ -72,6 +72,35 @@ struct PixelGradients {
   }
 };
 
+// The gradient by each of a tile's rays, summed over its hits.
+class RayGradients {
+ public:
+  void clear() { memset(sums_, 0, sizeof sums_); }
+
+  // Adds the first `count` lanes, each to the ray in its slot.
+  NHT_FN void add(const RayGradient<Simd>& v, const uint8_t* slots, int count) {
+    float lanes[kLanes][kFloats];
+    scatter_quads({v.origin, Simd(0.0f)}, [&](int lane) NHT_INLINE { return lanes[lane]; });
+    scatter_quads({v.direction, Simd(0.0f)}, [&](int lane) NHT_INLINE { return lanes[lane] + kQuad; });
+    for (int lane = 0; lane < count; ++lane) {
+      float* const sum = sums_[slots[lane]];
+      for (int i = 0; i < kFloats; ++i) sum[i] += lanes[lane][i];
+    }
+  }
+
+  void write(const Tile& tile, float* image) const {
+    for (int plane = 0; plane < kRayPlanes; ++plane) {
+      float values[kTilePixels];
+      for (int slot = 0; slot < kTilePixels; ++slot) values[slot] = sums_[slot][plane / 3 * kQuad + plane % 3];
+      tile.write(values, 1, image + plane * tile.plane_size());
+    }
+  }
+
+ private:
+  static constexpr int kFloats = 2 * kQuad;
+  alignas(64) float sums_[kTilePixels][kFloats];
+};
+
 // A few primitives' hits, in the order of the forward pass. Registers that are stored or loaded at a primitive's last
 // hits reach into those of the next, which is why the arrays have room for one more.
 struct BackwardBatch {
@@ -206,11 +235,13 @@ class ShapeStages {
   }
 
   // Writes each primitive's GradientAndStats at `rows`. `point_unit` is that of the gradients in v_texture.
+  // `v_rays` may be null.
   NHT_NOINLINE void backward(const Frame& frame, const PixelGradients& pixels, const BackwardBatch& batch,
-                             float point_unit, float* rows, int row_floats) const {
+                             float point_unit, float* rows, int row_floats, RayGradients* v_rays) const {
     constexpr int kSums = kGradientAndStatsFloats<Primitive>;
     const Hit* hit = hits_;
     for (int i = 0, at = 0; i < batch.pair_count; at = batch.end_of(i++), rows += row_floats) {
+      const Shape& shape = shape_at<Primitive>(frame.shapes, batch.pairs[i].primitive);
       GradientAndStats<Primitive, Simd> sums = {};
       for (const int end = batch.end_of(i); at < end; at += kLanes, ++hit) {
         const auto is_own = first_lanes(end - at);
@@ -220,7 +251,6 @@ class ShapeStages {
         sums.error = sums.error + own(batch.error);
         Simd v_distance = 0.0f;
         if (pixels.has_surface) {
-          const Shape& shape = shape_at<Primitive>(frame.shapes, batch.pairs[i].primitive);
           const Vec3<Simd> direction = PixelGradients::gather(pixels.directions, batch.slots + at).xyz;
           Simd unused = 0.0f;
           v_distance = add_surface_backward<Primitive>(shape, direction, *hit, weight,
@@ -231,6 +261,12 @@ class ShapeStages {
         Simd behind = load(batch.behind + at);
         const Simd v_log_alpha = composite_backward(hit->alpha, weight, load(batch.v_weight + at), behind);
         Primitive::intersect_backward(*hit, v_log_alpha, v_point, v_distance, sums.v_shape);
+        if (v_rays) {
+          typename Primitive::template Gradient<Simd> v_hit{};
+          Primitive::intersect_backward(*hit, v_log_alpha, v_point, v_distance, v_hit);
+          const int count = end - at < kLanes ? end - at : kLanes;
+          v_rays->add(Primitive::ray_backward(shape, *hit, v_hit), batch.slots + at, count);
+        }
       }
       const Simd* const lanes = reinterpret_cast<const Simd*>(&sums);
       NHT_UNROLL
@@ -259,6 +295,8 @@ void blend_tile_backward(const Frame& frame, int index, const BlendBackwardArgs&
   PixelGradients pixels(frame, index, args, layout, scratch);
   ShapeStages<Primitive> shapes;
   BackwardBatch batch{};
+  RayGradients v_rays;
+  if (args.v_rays) v_rays.clear();
 
   for (int first = 0; first < hits.pair_count; first += batch.pair_count, rows += batch.pair_count * row_floats) {
     batch.pairs = hits.pairs + first;
@@ -294,8 +332,10 @@ void blend_tile_backward(const Frame& frame, int index, const BlendBackwardArgs&
       batch.behind[hit] = behind;
       behind -= batch.weight[hit] * batch.v_weight[hit];
     }
-    shapes.backward(frame, pixels, batch, point_unit, rows + feature_count, row_floats);
+    shapes.backward(frame, pixels, batch, point_unit, rows + feature_count, row_floats,
+                    args.v_rays ? &v_rays : nullptr);
   }
+  if (args.v_rays) v_rays.write(Tile(frame.rays, index), args.v_rays);
 }
 
 // Adds each row to the gradients of its primitive. The first row that a primitive gets replaces them.

@@ -109,6 +109,14 @@ __global__ void __launch_bounds__(kThreads, 2)
         const float v_log_alpha = composite_backward(hit.alpha, weight, v_weight, behind);
         const Vec3<float> v_point = Texture::place_backward(v_at) * unscale;
         Primitive::intersect_backward(hit, v_log_alpha, v_point, v_distance, sums.v_shape);
+        if (args.v_rays && weight > 0.0f) {
+          // The sums stay in memory, because registers are scarce. Only the other passes write to this pixel's.
+          const RayGradient<float> v_ray = Primitive::ray_backward(slot.shape, hit, sums.v_shape);
+          float planes[kRayPlanes];
+          memcpy(planes, &v_ray, sizeof planes);
+          NHT_UNROLL
+          for (int plane = 0; plane < kRayPlanes; ++plane) pixel.add(args.v_rays, plane, planes[plane]);
+        }
         float floats[kSumFloats];
         memcpy(floats, &sums, sizeof floats);
         float* const total = args.gradients_and_stats + int64_t(slot.primitive) * kSumFloats;

@@ -14,7 +14,9 @@ __global__ void __launch_bounds__(kThreads) bound_rays_kernel(RayGridArgs args, 
 }
 
 void Engine::build_ray_grid(const RayGridArgs& args) const {
-  launch(queue, "interpolate_rays", interpolate_rays_kernel, blocks_for(args.width * args.height), args);
+  if (args.coarse.directions) {
+    launch(queue, "interpolate_rays", interpolate_rays_kernel, blocks_for(args.width * args.height), args);
+  }
   each_tree_level(args.width, args.height, [&](TreeLevel level, TreeLevel below) {
     launch(queue, "bound_rays", bound_rays_kernel, blocks_for(level.nodes() * kFanOut), args, level, below);
   });

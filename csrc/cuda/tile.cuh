@@ -123,6 +123,9 @@ class OwnPixel {
   __device__ __forceinline__ void write(float* image, int plane, float value) const {
     if (index_ >= 0) image[plane * plane_ + index_] = value;
   }
+  __device__ __forceinline__ void add(float* image, int plane, float value) const {
+    if (index_ >= 0) atomicAdd(image + (plane * plane_ + index_), value);
+  }
 
  private:
   int64_t plane_;

@@ -54,16 +54,16 @@ class ConeTree(NamedTuple):
 class RayGridArgs(NamedTuple):
     """Interpolates the rays of a photo's pixels [top::stride, left::stride], and bounds them: csrc/core/ray_grid.h."""
 
-    coarse: Rays
-    """The rays of every `step`th pixel, to past the last. A direction is NaN where there is no ray."""
-    step: int
-    stride: int
-    top: int
-    left: int
     rays: Rays
-    """Output."""
+    """Output. Without a coarse grid they are an input, and are only bounded."""
     tree: ConeTree
     """Output."""
+    coarse: Rays | None = None
+    """The rays of every `step`th pixel, to past the last. A direction is NaN where there is no ray."""
+    step: int = 1
+    stride: int = 1
+    top: int = 0
+    left: int = 0
 
 
 class CentreLimits(NamedTuple):
@@ -151,6 +151,8 @@ class BlendBackwardArgs(NamedTuple):
     a layout that only the kernels know."""
     v_features: Tensor
     """Output: [N, F]."""
+    v_rays: Tensor | None = None
+    """Output, if it is wanted: `RayGradients.planes`. It must be zero beforehand."""
 
 
 class SphericalArgs(NamedTuple):

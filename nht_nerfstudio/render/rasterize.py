@@ -44,6 +44,15 @@ class DensificationStats:
     """[N] alpha times transmittance times the pixel's error, summed over the pixels."""
 
 
+@dataclass
+class RayGradients:
+    """Asks the backward pass for the gradient by each ray, which costs it about a tenth more."""
+
+    planes: Tensor | None = None
+    """[6, H, W] the gradients by the origins and by the directions, in the camera's frame. The directions are unit
+    vectors, so the part of their gradient that lies along them means nothing."""
+
+
 def rasterize(
     primitives: Primitives,
     view: View,
@@ -51,17 +60,19 @@ def rasterize(
     surface: bool = False,
     stats: DensificationStats | None = None,
     network: Network | None = None,
+    v_rays: RayGradients | None = None,
 ) -> Blended:
     """Blends the primitives' textures along each ray. `reference.render` spells out what that means.
 
-    Gradients reach the primitives, and the view's pose along rigid motions.
+    Gradients reach the primitives, the view's pose along rigid motions, and `v_rays`.
     The blend can also run a `network`. Its colours then stand in place of the harmonics, with no gradient.
     """
     if blend_options.encoding == "sh":
         offsets = primitives.centres - view.camera_to_world[:, 3]
         primitives = primitives.changed(features=_SphericalColours.apply(primitives.features, offsets))
         blend_options = blend_options._replace(encoding="flat")
-    request = _Request(primitives.kind, view.ray_grid, blend_options, surface, stats or DensificationStats(), network)
+    stats = stats or DensificationStats()
+    request = _Request(primitives.kind, view.ray_grid, blend_options, surface, stats, network, v_rays)
     return Blended(*_Rasterize.apply(request, view.camera_to_world, *primitives))
 
 
@@ -74,6 +85,7 @@ class _Request(NamedTuple):
     surface: bool
     stats: DensificationStats
     network: Network | None
+    v_rays: RayGradients | None
 
 
 class _Rasterize(torch.autograd.Function):
@@ -146,6 +158,7 @@ class _Rasterize(torch.autograd.Function):
         ctx.camera = camera
         ctx.frame = frame
         ctx.stats = request.stats
+        ctx.v_rays = request.v_rays
         ctx.pose_learns = pose.requires_grad
         return tuple(out)
 
@@ -165,8 +178,11 @@ class _Rasterize(torch.autograd.Function):
             errors=ctx.stats.pixel_errors,
             gradients_and_stats=features.new_empty(count, ctx.engine.gradient_and_stats_floats),
             v_features=torch.empty_like(features),
+            v_rays=None if ctx.v_rays is None else features.new_zeros(6, *accumulation.shape),
         )
         ctx.engine.blend_backward(ctx.frame, blending)
+        if ctx.v_rays is not None:
+            ctx.v_rays.planes = blending.v_rays
 
         parameters = _parameters_of(primitives)
         setup = SetupBackwardArgs(

@@ -102,6 +102,13 @@ class RayGrid:
             self._subgrids = {**kept, key: part}
         return self._subgrids[key]
 
+    def with_rays(self, rays: Rays) -> RayGrid:
+        """Returns a grid of the same camera with other rays, whose directions are unit vectors or zero."""
+        _, height, width = rays.directions.shape
+        tree, tiles = empty_cone_tree(height, width, rays.directions.device)
+        build_ray_grid(RayGridArgs(rays, tree))
+        return _BuiltRayGrid(self, rays, tree, tiles)
+
 
 class InterpolatedRayGrid(RayGrid):
     """Keeps only a coarse grid of rays, and has no use but `subgrid`, which interpolates between them.
@@ -130,7 +137,7 @@ class InterpolatedRayGrid(RayGrid):
         directions = coarse.directions.new_empty(3, *size)
         rays = Rays(directions, origins=None if coarse.origins is None else torch.empty_like(directions))
         tree, tiles = empty_cone_tree(*size, directions.device)
-        build_ray_grid(RayGridArgs(coarse, self._step, stride, top, left, rays, tree))
+        build_ray_grid(RayGridArgs(rays, tree, coarse, self._step, stride, top, left))
         return _BuiltRayGrid(self, rays, tree, tiles)
 
 

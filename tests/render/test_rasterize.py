@@ -1,6 +1,7 @@
 """Holds every back end to the reference, in values and gradients."""
 
 import math
+from copy import copy
 
 import pytest
 import torch
@@ -11,7 +12,7 @@ from nerfstudio.cameras.cameras import CameraType
 from nht_nerfstudio.primitives import KINDS, Primitives
 from nht_nerfstudio.render import reference
 from nht_nerfstudio.render.blend import ENCODINGS, PAPER_BLEND, BlendOptions
-from nht_nerfstudio.render.rasterize import DensificationStats
+from nht_nerfstudio.render.rasterize import DensificationStats, RayGradients
 from nht_nerfstudio.render.ray_grid import RayGrid, View
 from tests.backends import blend, fetches_halves
 from tests.scenes import DISTORTION, make_view, random_pose, random_primitives, with_gradients
@@ -251,6 +252,34 @@ def test_the_pose_gradient_is_that_of_moving_the_camera(cloud, view):
     sure = ~reference.render(cloud, view)[1]
     got, want = gradient(lambda v: blend(cloud, v)), gradient(lambda v: reference.render(cloud, v)[0])
     assert (got - want).abs().max() < 1e-3 * want.abs().max()
+
+
+@pytest.mark.parametrize("features", [12, 84])  # CUDA takes several passes over the second.
+@pytest.mark.parametrize(("model", "focal"), [(CameraType.PERSPECTIVE, 40), (CameraType.ORTHOPHOTO, 16)])
+def test_each_ray_has_its_gradient(kind, model, focal, features):
+    view = make_view(kind=model, focal=focal)
+    cloud = random_primitives(view.camera_to_world, 40, features, kind=kind)
+    if kind == "surfel":
+        cloud.scales[:10] = -12  # These show through their guard.
+    leaves = copy(view.ray_grid)
+    leaves.directions = view.ray_grid.directions.double().requires_grad_()
+    origins = view.ray_grid.origins
+    leaves.origins = (torch.zeros_like(leaves.directions) if origins is None else origins.double()).requires_grad_()
+    exact, too_close = reference.render(cloud, View(leaves, view.camera_to_world))
+
+    def loss(image):
+        noise = torch.Generator().manual_seed(0)
+        return sum((planes * torch.randn(planes.shape, generator=noise) * ~too_close).sum() for planes in image)
+
+    def across(vectors):
+        return torch.linalg.cross(view.ray_grid.directions, vectors.float(), dim=0)
+
+    v_rays = RayGradients()
+    loss(blend(with_gradients(cloud), view, surface=True, v_rays=v_rays)).backward()
+    v_origins, v_directions = v_rays.planes.cpu().split(3)
+    want_origins, want_directions = torch.autograd.grad(loss(exact), [leaves.origins, leaves.directions])
+    for got, want in ((v_origins, want_origins), (across(v_directions), across(want_directions))):
+        assert want.abs().max() > 1 and (got - want).abs().max() < 5e-4 * want.abs().max()
 
 
 def test_densification_stats_share_out_weight_and_error(cloud, view):

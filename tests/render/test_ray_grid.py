@@ -37,3 +37,13 @@ def test_an_interpolated_grid_has_the_rays_and_the_tree(backend, model, distorti
     assert got.tiles == tiles and torch.equal(got.children, tree.children)
     assert torch.equal(got.cones[:, 3:4] >= 0, is_filled)
     torch.testing.assert_close(got.cones * is_filled, tree.cones * is_filled, atol=1e-6, rtol=1e-5)
+
+
+def test_given_rays_get_their_tree(backend):
+    whole = make_ray_grid(optics_of(make_camera(70, 37)), backends.device())
+    rays = whole.rays._replace(directions=whole.directions[:, 3:, 5:].flip(2).contiguous())
+    got = whole.with_rays(rays)
+    tree, tiles = build_cone_tree(rays)
+    is_filled = tree.cones[:, 3:4] >= 0
+    assert got.tiles == tiles and got.pixel_angle == whole.pixel_angle and torch.equal(got.children, tree.children)
+    torch.testing.assert_close(got.cones * is_filled, tree.cones * is_filled, atol=1e-6, rtol=1e-5)
