@@ -1,94 +1,143 @@
-"""What wrong poses, changing exposure and missing seed points cost, and what the remedies win back.
+"""What the faults of a careless capture cost: exposure, poses, rolling shutter, an intruder and blur.
 
-The faults are put into the training photos of copies of the first capture. Held-out photos stay as they are.
+Each is put into the training photos of a copy of a capture. The held-out photos stay as they are.
 """
 
 import json
-import tempfile
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from nerfstudio.cameras.cameras import Cameras
 from PIL import Image
-from plyfile import PlyData, PlyElement
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from benchmarks.harness.captures import open_capture
-from benchmarks.harness.running import report
+from benchmarks.harness.running import output_folder, report
 from benchmarks.harness.subjects import subject
-from benchmarks.harness.training import NO_LPIPS, Trial, score_all, train_all
+from benchmarks.quality.off_path import matched_scores, write_points
+from nht_nerfstudio.demo.textures import photo
 
-_REFINE_POSES = ("--pipeline.model.camera-optimizer.mode", "SO3xR3")
-_CORRECT_EXPOSURE = ("--pipeline.model.correct-exposure", True)
-# The correction is on but learns nothing, so that ns-eval also gives the colour-corrected PSNR.
-_FROZEN_EXPOSURE = (*_CORRECT_EXPOSURE, "--pipeline.model.exposure-lr", 0)
+FAULTS = ("exposure", "poses", "shutter", "intruder", "blur")
+_CASES = {"none": (), **{fault: (fault,) for fault in FAULTS}, "all": FAULTS}
 
-
-class _Case(NamedTuple):
-    name: str
-    data: Path
-    flags: tuple[object, ...] = ()
-    has_remedy: bool = False
+_GAMMA = 2.2
+# These are in stops: the amplitude of a slow swing, and the deviations of each photo and of each channel.
+_SWING, _FLICKER, _TINT = 0.6, 0.2, 0.08
+_SWINGS_PER_CAPTURE = 2
+_DARKER_CORNERS = 0.3
+# These are deviations about and along each axis. The shift is a share of the distance to the scene.
+_TURN_DEGREES, _SHIFT = 0.3, 0.003
+# These are the deviations of the last row's shift from the first, as shares of the width and the height.
+_SHUTTER = 0.015, 0.012
+_INTRUDER_SHARE = 0.1
+_PHOTOS_PER_CROSSING = 7
+_STREAKS = 0.0, 0.01, 0.015, 0.02  # These are shares of the width.
+_STREAK_SAMPLES = 17
 
 
 @subject
-def faults(perspective: Path, changing_exposure: Path, /, steps: int = 1500) -> None:
-    """What wrong poses, changing exposure and missing seed points cost, with and without their remedies."""
-    flags = "--max-num-iterations", steps, *NO_LPIPS
-    with tempfile.TemporaryDirectory() as temporary:
-        folder = Path(temporary)
-        turned = _faulty_copy(perspective, folder / "turned", degrees=0.5)
-        gained = _faulty_copy(perspective, folder / "gains", gain=0.4)
-        unseeded = _faulty_copy(perspective, folder / "bare", seeds=False)
-        cases = [
-            _Case(perspective.name, perspective),
-            _Case("poses turned by 0.5°", turned),
-            _Case("poses turned by 0.5°", turned, _REFINE_POSES, has_remedy=True),
-            _Case("gains from 0.6 to 1.4", gained),
-            _Case("gains from 0.6 to 1.4", gained, _CORRECT_EXPOSURE, has_remedy=True),
-            _Case("no seed points", unseeded),
-            _Case(changing_exposure.name, changing_exposure, _FROZEN_EXPOSURE),
-            _Case(changing_exposure.name, changing_exposure, _CORRECT_EXPOSURE, has_remedy=True),
-        ]
-        trials = [Trial(f"run{number}", case.data, (*flags, *case.flags)) for number, case in enumerate(cases)]
-        all_scores = score_all(list(train_all(trials)))
-    labels = ({"capture": case.name, "remedy": case.has_remedy} for case in cases)
-    report("faults", [label | scores for label, scores in zip(labels, all_scores, strict=True)])
+def faults(captures: tuple[Path, ...], /, cases: tuple[str, ...] = tuple(_CASES), effort: float = 1.0) -> None:
+    """PSNR with colours matched on clean held-out photos, with each fault in the training photos, and with all."""
+    folder = output_folder() / "faulty"
+    labels = [(data, case) for data in captures for case in cases]
+    copies = [faulty_copy(data, folder / f"{data.name}-{case}", _CASES[case]) for data, case in labels]
+    rows = zip(labels, matched_scores("faults", copies, "nht", effort, {}), strict=True)
+    report("faults", [{"capture": None, "fault": case} | row | {"capture": data.name} for (data, case), row in rows])
 
 
-def _faulty_copy(data: Path, folder: Path, degrees: float = 0, gain: float = 0, seeds: bool = True) -> Path:
-    """Copies a capture. Each training camera turns by `degrees`, and its photo gets a gain within 1 ± `gain`."""
+def faulty_copy(data: Path, folder: Path, wanted: Collection[str]) -> Path:
+    """Copies a perspective capture with seed points. A fault is the same whichever others it comes with."""
     capture = open_capture(data)
-    random = np.random.default_rng(0)
-    folder.mkdir()
-    fields: dict[str, Any] = {"frames": []}
+    metadata = capture.train_dataparser_outputs.metadata
+    points = metadata["points3D_xyz"].numpy()
+    folder.mkdir(parents=True, exist_ok=True)
+    write_points(folder / "points.ply", points, metadata["points3D_rgb"].numpy())
+    fields: dict[str, Any] = {"frames": [], "ply_file_path": "points.ply"}
     for split, dataset in (("train", capture.train_dataset), ("test", capture.eval_dataset)):
-        split_gain = gain if split == "train" else 0
-        split_degrees = degrees if split == "train" else 0
-        gains = 1 + split_gain * random.permutation(np.linspace(-1, 1, len(dataset)))
-        names = [f"{split}_{index:04}.png" for index in range(len(dataset))]
-        fields[f"{split}_filenames"] = names
+        names = fields[f"{split}_filenames"] = [f"{path.stem}.png" for path in dataset.image_filenames]
         for index, name in enumerate(names):
-            pixels = (dataset.get_numpy_image(index) * gains[index]).round().clip(0, 255).astype(np.uint8)
-            Image.fromarray(pixels).save(folder / name, compress_level=1)
-            axis = random.normal(size=3)
-            turn = Rotation.from_rotvec(axis / np.linalg.norm(axis) * split_degrees, degrees=True)
-            fields["frames"].append(_frame(name, dataset.cameras[index], turn))
-    if seeds:
-        metadata = capture.train_dataparser_outputs.metadata
-        columns = [*metadata["points3D_xyz"].numpy().T, *metadata["points3D_rgb"].numpy().T]
-        vertices = np.rec.fromarrays(columns, names="x,y,z,red,green,blue")
-        PlyData([PlyElement.describe(vertices, "vertex")]).write(str(folder / "points.ply"))
-        fields["ply_file_path"] = "points.ply"
+            random = {
+                fault: np.random.default_rng([FAULTS.index(fault), index]) for fault in wanted if split == "train"
+            }
+            pixels = _spoilt(dataset.get_numpy_image(index)[..., :3] / 255, index, len(names), random)
+            Image.fromarray((255 * pixels).round().astype(np.uint8)).save(folder / name, compress_level=1)
+            pose = np.vstack([dataset.cameras[index].camera_to_worlds.numpy(), [0, 0, 0, 1]])
+            if "poses" in random:
+                pose = _misplaced(pose, points, random["poses"])
+            fields["frames"].append(_frame(name, dataset.cameras[index], pose))
+    fields["frames"].sort(key=lambda frame: frame["file_path"])
     (folder / "transforms.json").write_text(json.dumps(fields))
     return folder
 
 
-def _frame(name: str, camera: Cameras, turn: Rotation) -> dict[str, Any]:
-    """Returns the entry in transforms.json for a camera that has been turned about its own position."""
-    pose = np.vstack([camera.camera_to_worlds.numpy(), [0, 0, 0, 1]])
-    pose[:3, :3] = pose[:3, :3] @ turn.as_matrix()
+def _spoilt(pixels: np.ndarray, index: int, count: int, random: dict[str, np.random.Generator]) -> np.ndarray:
+    """Puts faults into colours [H, W, 3], in the order in which the light meets them."""
+    if "intruder" in random and index % 4:
+        pixels = _with_intruder(pixels, index, random["intruder"])
+    if "blur" in random:
+        pixels = _blurred(pixels, random["blur"])
+    if "shutter" in random:
+        height, width, _ = pixels.shape
+        shift = random["shutter"].normal(size=2) * _SHUTTER * (width, height)
+        times = np.linspace(-0.5, 0.5, height)[:, None]
+        pixels = _shifted(pixels, shift[0] * times, shift[1] * times)
+    if "exposure" in random:
+        pixels = _exposed(pixels, index / count, random["exposure"])
+    return pixels
+
+
+def _exposed(pixels: np.ndarray, time: float, random: np.random.Generator) -> np.ndarray:
+    swing = _SWING * np.sin(2 * np.pi * _SWINGS_PER_CAPTURE * time)
+    stops = swing + _FLICKER * random.normal() + _TINT * random.normal(size=3)
+    height, width, _ = pixels.shape
+    rows, columns = np.ogrid[:height, :width]
+    radii_squared = ((2 * rows - height) ** 2 + (2 * columns - width) ** 2) / (height**2 + width**2)
+    light = pixels**_GAMMA * 2**stops * (1 - _DARKER_CORNERS * radii_squared[..., None])
+    return light.clip(0, 1) ** (1 / _GAMMA)
+
+
+def _with_intruder(pixels: np.ndarray, index: int, random: np.random.Generator) -> np.ndarray:
+    """An oval cut from a photo of a cat crosses the picture from left to right, again and again."""
+    height, width, _ = pixels.shape
+    half_width, half_height = np.sqrt(_INTRUDER_SHARE / np.pi) * np.array([width, height])
+    x = half_width + (width - 2 * half_width) * (index / _PHOTOS_PER_CROSSING % 1)
+    y = height * random.uniform(0.35, 0.75)
+    rows, columns = np.ogrid[:height, :width]
+    is_inside = ((columns - x) / half_width) ** 2 + ((rows - y) / half_height) ** 2 < 1
+    cat = np.asarray(photo("chelsea.png", (int(2 * half_width) + 2, int(2 * half_height) + 2))) / 255
+    on_cat = (rows - int(y - half_height)) % cat.shape[0], (columns - int(x - half_width)) % cat.shape[1]
+    return np.where(is_inside[..., None], cat[on_cat], pixels)
+
+
+def _blurred(pixels: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    length = random.choice(_STREAKS) * pixels.shape[1]
+    angle = random.uniform(0, np.pi)
+    reach = int(length / 2) + 1
+    along = length * ((np.arange(_STREAK_SAMPLES) + 0.5) / _STREAK_SAMPLES - 0.5)
+    taps = np.arange(-reach, reach + 1)[:, None]
+    down, across = ((1 - np.abs(taps - along * part)).clip(min=0) for part in (np.sin(angle), np.cos(angle)))
+    return ndimage.convolve(pixels, (down @ across.T / _STREAK_SAMPLES)[..., None], mode="nearest")
+
+
+def _shifted(pixels: np.ndarray, right: np.ndarray, down: np.ndarray) -> np.ndarray:
+    rows, columns = np.indices(pixels.shape[:2])
+    sources = [rows - down, columns - right]
+    planes = [ndimage.map_coordinates(plane, sources, mode="nearest") for plane in pixels.transpose(2, 0, 1)]
+    return np.stack(planes, axis=2).clip(0, 1)
+
+
+def _misplaced(pose: np.ndarray, points: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    moved = pose.copy()
+    moved[:3, :3] = pose[:3, :3] @ Rotation.from_rotvec(_TURN_DEGREES * random.normal(size=3), degrees=True).as_matrix()
+    moved[:3, 3] += _SHIFT * np.median(np.linalg.norm(points - pose[:3, 3], axis=1)) * random.normal(size=3)
+    return moved
+
+
+def _frame(name: str, camera: Cameras, pose: np.ndarray) -> dict[str, Any]:
+    """Returns the camera's entry in transforms.json."""
     distortion = dict(zip(("k1", "k2", "k3", "k4", "p1", "p2"), camera.distortion_params.tolist(), strict=True))
     return {
         "file_path": name,

@@ -34,13 +34,13 @@ def second_path(captures: tuple[Path, ...], /, method: str = "nht", effort: floa
     """
     splits = [_split_by_height(data) for data in captures]
     name = f"second-path-{'sh' if sh else method}"
-    report(name, list(_matched_scores(name, splits, method, effort, SH if sh else {})))
+    report(name, list(matched_scores(name, splits, method, effort, SH if sh else {})))
 
 
 @subject
 def matched(captures: tuple[Path, ...], /, method: str = "nht", effort: float = 1.0) -> None:
     """PSNR on the usual held-out photos, plain and with colours matched."""
-    report(f"matched-{method}", list(_matched_scores("matched", captures, method, effort, {})))
+    report(f"matched-{method}", list(matched_scores("matched", captures, method, effort, {})))
 
 
 @subject
@@ -100,20 +100,20 @@ def _split_by_height(data: Path) -> Path:
     folder = output_folder() / "second-paths" / data.name
     folder.mkdir(parents=True, exist_ok=True)
     if capture.points is not None:
-        _write_points(folder / "points.ply", capture.points, capture.colors)
+        write_points(folder / "points.ply", capture.points, capture.colors)
         contents["ply_file_path"] = "points.ply"
     (folder / "transforms.json").write_text(json.dumps(contents))
     return folder
 
 
-def _write_points(path: Path, points: np.ndarray, colours: np.ndarray) -> None:
+def write_points(path: Path, points: np.ndarray, colours: np.ndarray) -> None:
     from plyfile import PlyData, PlyElement
 
     vertices = np.rec.fromarrays([*points.T, *colours.T], names="x,y,z,red,green,blue")
     PlyData([PlyElement.describe(vertices, "vertex")]).write(path)
 
 
-def _matched_scores(name: str, captures: Sequence[Path], method: str, effort: float, settings: dict) -> Iterator[Row]:
+def matched_scores(name: str, captures: Sequence[Path], method: str, effort: float, settings: dict) -> Iterator[Row]:
     from nerfstudio.utils.eval_utils import eval_setup
 
     trials = [
@@ -122,7 +122,7 @@ def _matched_scores(name: str, captures: Sequence[Path], method: str, effort: fl
     for data, run in zip(captures, list(train_all(trials)), strict=True):
         pipeline = eval_setup(run.config)[1]
         pairs = [
-            (pipeline.model.scene.render(camera)["rgb"].cpu(), batch["image"][..., :3])
+            (pipeline.model.get_outputs_for_camera(camera)["rgb"].cpu(), batch["image"][..., :3])
             for camera, batch in pipeline.datamanager.eval_dataloader
         ]
         _save_sheet(run.config.with_name("scored.png"), pairs)

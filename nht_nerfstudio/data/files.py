@@ -177,3 +177,9 @@ def _is_file(path: os.PathLike[str]) -> bool:
 def _as_windows_1252(escaped: re.Match[str]) -> str:
     byte = ord(escaped.group()) & 0xFF
     return bytes([byte]).decode("cp1252", "replace")
+
+
+def natural_order(path: Path) -> tuple[list[str], str]:
+    """This key sorts the files of a folder with 9.jpg before 10.jpg."""
+    parts = re.split(r"([0-9]+)", path.name.casefold())
+    return [part.zfill(20) if part.isdigit() else part for part in parts], path.name

@@ -14,7 +14,7 @@ from nht_nerfstudio.console import say, warn
 from nht_nerfstudio.evaluation.sheets import labelled, sheet
 from nht_nerfstudio.training.photometric import compare
 
-VERSION = 1
+VERSION = 2
 PICTURE_FILE = "report.png"
 SCORES_FILE = "report.json"
 
@@ -40,12 +40,16 @@ class RenderedView(NamedTuple):
     """[3, H, W]"""
     mask: Tensor | None
     """bool [H, W] the pixels that count. None means all."""
+    fitted: Tensor
+    """[3, H, W] the render after fitting the photo's exposure and camera."""
 
 
 class ViewScore(NamedTuple):
     name: str
     psnr: float
     ssim: float
+    fitted_psnr: float
+    """The score by which the scene is judged, since a photo that is merely darker is no fault of the scene's."""
     mean_colour_psnr: float
     """What a picture that is all the photo's mean colour would score."""
     contrast: float
@@ -59,21 +63,27 @@ def score_view(view: RenderedView) -> ViewScore:
         view.name,
         psnr=float(comparison.psnr),
         ssim=float(comparison.ssim),
+        fitted_psnr=float(compare(view.fitted, view.photo, view.mask).psnr),
         mean_colour_psnr=float(-10 * photo_variance.log10()),
         contrast=float((render_variance / photo_variance).sqrt()),
     )
 
 
 def write_report(
-    folder: Path, scored: Iterable[RenderedView], are_held_out: bool, training: Iterable[RenderedView]
+    folder: Path,
+    scored: Iterable[RenderedView],
+    are_held_out: bool,
+    training: Iterable[RenderedView],
+    corrected: Sequence[str] = (),
 ) -> None:
-    """Writes the report's two files into `folder`, and prints its two lines and its warnings.
+    """Writes the report's two files into `folder`, and prints its scores and its warnings.
 
     Args:
         folder: The run's folder.
         scored: The views that give the score. Only the best and the worst are kept in memory.
         are_held_out: Whether the run has not trained on them.
         training: The training views, at any resolution. They are searched for outliers, and set against the score.
+        corrected: The faults of the capture that the run has corrected.
     """
     scores: list[ViewScore] = []
     pictures = {}
@@ -81,10 +91,11 @@ def write_report(
         if view.mask is not None and not view.mask.any():
             continue
         scores.append(score_view(view))
-        if scores[-1].psnr >= max(score.psnr for score in scores):
-            pictures["best"] = _beside_photo(view, "best", scores[-1].psnr)
-        if scores[-1].psnr <= min(score.psnr for score in scores):
-            pictures["worst"] = _beside_photo(view, "worst", scores[-1].psnr)
+        fitted = [score.fitted_psnr for score in scores]
+        if fitted[-1] >= max(fitted):
+            pictures["best"] = _beside_photo(view, "best", fitted[-1])
+        if fitted[-1] <= min(fitted):
+            pictures["worst"] = _beside_photo(view, "worst", fitted[-1])
     if not pictures:
         warn("There is no report, because the masks leave no pixel of the photos to score. Check the masks.")
         return
@@ -93,13 +104,16 @@ def write_report(
 
     psnr = statistics.fmean(score.psnr for score in scores)
     ssim = statistics.fmean(score.ssim for score in scores)
+    fitted_psnr = statistics.fmean(score.fitted_psnr for score in scores)
     contents = {
         "version": VERSION,
         "held_out": are_held_out,
         "psnr": psnr,
         "ssim": ssim,
+        "fitted_psnr": fitted_psnr,
+        "corrected": list(corrected),
         "warnings": warnings,
-        "views": [{"name": score.name, "psnr": score.psnr, "ssim": score.ssim} for score in scores],
+        "views": [{name: getattr(score, name) for name in ("name", "psnr", "ssim", "fitted_psnr")} for score in scores],
     }
     with whole_file(folder / SCORES_FILE) as file:
         file.write(json.dumps(contents, indent=2).encode() + b"\n")
@@ -108,6 +122,7 @@ def write_report(
     which = "held-out photos" if are_held_out else "training photos, since none is held out"
     lowest, highest = min(score.psnr for score in scores), max(score.psnr for score in scores)
     say(f"PSNR {psnr:.2f} dB ({lowest:.1f} to {highest:.1f}) and SSIM {ssim:.3f} on {len(scores)} {which}.")
+    say(f"With each photo's exposure and pose fitted to the scene, it is {fitted_psnr:.2f} dB.")
     say(f"The best and the worst view are beside their photos in {folder / PICTURE_FILE}")
     for warning in warnings:
         warn(warning)
@@ -126,7 +141,7 @@ def diagnose(scores: Sequence[ViewScore], training_scores: Sequence[ViewScore]) 
             "The renders are nearly one flat colour. Most likely the run was too short, a learning rate is too high, "
             "or the cameras do not face the scene. Train with the default flags, and look at the cameras in the viewer."
         )
-    psnr = statistics.fmean(score.psnr for score in scores)
+    psnr = statistics.fmean(score.fitted_psnr for score in scores)
     baseline = statistics.fmean(score.mean_colour_psnr for score in scores)
     if psnr < baseline + _MIN_GAIN:
         warnings.append(
@@ -134,7 +149,10 @@ def diagnose(scores: Sequence[ViewScore], training_scores: Sequence[ViewScore]) 
             "likely the poses do not belong to the photos, or use other axes, or the run was too short. Look at the "
             "cameras in the viewer, and find the poses again if they are wrong."
         )
-    if training_scores and (trained := statistics.fmean(score.psnr for score in training_scores)) > psnr + _MAX_GAP:
+    if (
+        training_scores
+        and (trained := statistics.fmean(score.fitted_psnr for score in training_scores)) > psnr + _MAX_GAP
+    ):
         warnings.append(
             f"The held-out photos score {psnr:.1f} dB, far below the training photos' {trained:.1f} dB, so the scene "
             "looks right only from where those were taken. Most likely they are too few or too far apart. Film again "
@@ -147,8 +165,8 @@ def diagnose(scores: Sequence[ViewScore], training_scores: Sequence[ViewScore]) 
         )
     if outliers := _far_below_the_rest(training_scores):
         warnings.append(
-            f"Among the training photos: {outliers} Most likely the pose is wrong, or something moved. Leave such "
-            "photos out, or train with --pipeline.model.camera-optimizer.mode SO3xR3."
+            f"Among the training photos: {outliers} Most likely the pose is far off, or the photo is out of focus, or "
+            "much of what it shows has moved. Leave such photos out."
         )
     return warnings
 
@@ -157,11 +175,11 @@ def _far_below_the_rest(scores: Sequence[ViewScore]) -> str | None:
     """Returns a sentence that names the views, or None if there are none."""
     if len(scores) < 3:
         return None
-    median = statistics.median(score.psnr for score in scores)
-    outliers = sorted((score for score in scores if score.psnr < median - _FAR_BELOW), key=lambda score: score.psnr)
+    median = statistics.median(score.fitted_psnr for score in scores)
+    outliers = sorted((score.fitted_psnr, score.name) for score in scores if score.fitted_psnr < median - _FAR_BELOW)
     if not outliers:
         return None
-    names = ", ".join(f"{score.name} ({score.psnr:.1f} dB)" for score in outliers[:_MAX_NAMES])
+    names = ", ".join(f"{name} ({psnr:.1f} dB)" for psnr, name in outliers[:_MAX_NAMES])
     if len(outliers) > _MAX_NAMES:
         names += f" and {len(outliers) - _MAX_NAMES} more"
     verb = "is" if len(outliers) == 1 else "are"
@@ -174,5 +192,5 @@ def _variance(image: Tensor, mask: Tensor | None) -> Tensor:
 
 
 def _beside_photo(view: RenderedView, rank: str, psnr: float) -> list[Image.Image]:
-    pictures = {view.name: view.photo, f"{rank} render, {psnr:.1f} dB": view.render}
+    pictures = {view.name: view.photo, f"{rank} render, fitted, {psnr:.1f} dB": view.fitted}
     return [labelled(image.permute(1, 2, 0), label, _PICTURE_SIDE) for label, image in pictures.items()]

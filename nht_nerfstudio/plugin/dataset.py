@@ -8,7 +8,7 @@ from nerfstudio.data.dataparsers.base_dataparser import DataparserOutputs
 from nerfstudio.data.datasets.base_dataset import InputDataset
 
 from nht_nerfstudio.errors import InputError
-from nht_nerfstudio.plugin.workarounds.cameras import ensure_metadata, match_intrinsics_to_size
+from nht_nerfstudio.plugin.workarounds.cameras import mark_as_of_photos, match_intrinsics_to_size
 from nht_nerfstudio.run.photo_files import PhotoFiles
 from nht_nerfstudio.training.example import OPAQUE
 
@@ -21,7 +21,7 @@ class NHTDataset(InputDataset):
         if min(self.cameras.width.min(), self.cameras.height.min()) < 1:
             raise InputError(f"--camera-res-scale-factor {scale_factor} leaves a photo no pixels. Raise it.")
         match_intrinsics_to_size(self.cameras, dataparser_outputs.cameras)
-        ensure_metadata(self.cameras)
+        mark_as_of_photos(self.cameras)
         self._alpha_is_mask = False
         records = dataparser_outputs.metadata.get("photos", ())
         self.files = PhotoFiles(self.cameras, self.image_filenames, dataparser_outputs.mask_filenames, records)

@@ -12,15 +12,18 @@ from nerfstudio.models.base_model import Model
 from nerfstudio.utils.colormaps import apply_colormap, apply_depth_colormap
 from torch import Tensor
 
+from nht_nerfstudio.corrections.look import Look
+from nht_nerfstudio.evaluation.fitting import fitted_render
 from nht_nerfstudio.evaluation.lpips import Lpips
 from nht_nerfstudio.plugin.model_settings import ModelSettings
 from nht_nerfstudio.plugin.query_controls import QueryFolder
 from nht_nerfstudio.plugin.viewer_controls import DisplayFolder
-from nht_nerfstudio.plugin.workarounds.cameras import pixel_angle
+from nht_nerfstudio.plugin.workarounds.cameras import is_of_photo, pixel_angle
 from nht_nerfstudio.plugin.workarounds.opening_view import OpeningView
 from nht_nerfstudio.plugin.workarounds.outputs import with_unsigned_normals
 from nht_nerfstudio.plugin.workarounds.viewer import SplatExportButton
 from nht_nerfstudio.render.cameras import view_from_camera
+from nht_nerfstudio.run.looks import Looks
 from nht_nerfstudio.scene.rays import draw_rays
 from nht_nerfstudio.scene.scene import Scene, draw, subset
 from nht_nerfstudio.training.photometric import colour_matched, compare
@@ -55,6 +58,8 @@ class NHTModel(Model):
     def populate_modules(self) -> None:
         self._recipe = self.config.recipe()
         self.scene: Scene | None = None
+        self.looks: Looks | None = None
+        """The exposures of the capture's own cameras. Any other camera sees the scene's steady exposure."""
         self._lpips = Lpips()
         self.opening_view = OpeningView(self._loaded_scene)
         # The viewer shows the names of these two attributes as the titles of their folders.
@@ -94,10 +99,14 @@ class NHTModel(Model):
         scene = self._loaded_scene()
         if obb_box is not None:
             scene = subset(scene, obb_box.within(scene.primitives.centres).reshape(-1))
-        view = view_from_camera(camera, self.device)
+        look = Look()
+        if self.looks is not None and is_of_photo(camera):
+            look = self.looks.of_pose(camera.camera_to_worlds)
+        view = look.view(view_from_camera(camera, self.device))
         renderer = draw if self.Semantics is None else self.Semantics.draw
         outputs = self.NHT.controls.draw_outputs(scene, view, renderers.BACKGROUND_COLOR_OVERRIDE, renderer)
-        return with_unsigned_normals(outputs)
+        has_background = scene.background is not None or renderers.BACKGROUND_COLOR_OVERRIDE is not None
+        return with_unsigned_normals(outputs | {"rgb": look.colours(outputs, has_background)})
 
     def get_rgba_image(self, outputs: dict[str, Tensor], output_name: str = "rgb") -> Tensor:
         """Returns the image with straight alpha. A learnt background is part of the picture, and stays in it."""
@@ -120,6 +129,9 @@ class NHTModel(Model):
         accumulation = outputs["accumulation"]
         counted = accumulation if pair.mask is None else accumulation[pair.mask]
         metrics = self._image_scores(pair)
+        view = view_from_camera(batch["camera"], self.device)
+        fitted = fitted_render(self._loaded_scene(), view, pair.photo, pair.mask, pair.render)
+        metrics["fitted_psnr"] = float(compare(fitted, pair.photo, pair.mask).psnr)
         metrics["accumulation"] = float(counted.mean().nan_to_num())
         images = {
             "img": torch.cat([pair.photo, pair.render], dim=2).permute(1, 2, 0),

@@ -19,7 +19,7 @@ _FLAGS = frozenset(
     primitive num_features feature_encoding min_weight pixel_filter view_encoding decoder_width decoder_layers
     max_primitives initial_opacity initial_scale pixel_strides leave_out_misposed correct_exposure color_only
     ssim_weight opacity_weight scale_weight coverage_weight normal_weight distortion_weight surface_start
-    semantic_head semantic_weight
+    semantic_head semantic_weight ignore_transients model_blur
     means_lr scales_lr quats_lr opacities_lr features_lr decoder_lr poses_lr exposure_lr
     refinement refine_start refine_stop refine_every growth noise
     """.split()  # noqa: SIM905
@@ -34,7 +34,8 @@ class PoseSettings(CameraOptimizerConfig):
     """Refinement of the training photos' poses, under nerfstudio's names."""
 
     mode: PoseMode | Auto = AUTO
-    """How a pose's correction is parametrised. It is off for a new run."""
+    """How a pose's correction is parametrised. Any mode, off too, replaces the automatic correction of poses, focal
+    lengths and rolling shutter."""
     trans_l2_penalty: float | Auto = AUTO
     """Weight of the corrections' translations in the loss. It is 0.01 for a new run."""
     rot_l2_penalty: float | Auto = AUTO

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from nerfstudio.pipelines.base_pipeline import VanillaPipeline, VanillaPipelineConfig
+from torch import Tensor
 
 from nht_nerfstudio.console import say, warn
 from nht_nerfstudio.errors import exit_on_input_error
@@ -15,6 +16,7 @@ from nht_nerfstudio.plugin.workarounds.devices import device_for_tool
 from nht_nerfstudio.plugin.workarounds.ffmpeg import offer_ffmpeg
 from nht_nerfstudio.plugin.workarounds.viewer import choose_decoder_engine
 from nht_nerfstudio.render.cameras import view_from_camera
+from nht_nerfstudio.run.looks import Looks
 from nht_nerfstudio.run.resuming import is_placed_by
 from nht_nerfstudio.semantics.scores import feature_scores
 
@@ -56,8 +58,13 @@ class NHTPipeline(VanillaPipeline):
                 "The capture has changed since this run. If photos were deleted or added, others may now be held out. "
                 "If the poses were found anew, the cameras and the scene no longer line up."
             )
-        self.model.show_refined_poses(checkpoint.state.get("poses"))
+        self.show_corrections(checkpoint.state)
         choose_decoder_engine(checkpoint.scene)
+
+    def show_corrections(self, state: dict[str, Tensor]) -> None:
+        """Gives the model what a run has learnt of each photo."""
+        self.model.show_refined_poses(state.get("poses"))
+        self.model.looks = Looks(state, self.datamanager.train_dataset.files, self.datamanager.eval_dataset.files)
 
     def get_average_eval_image_metrics(self, *args: Any, **kwargs: Any) -> dict[str, float]:
         if not self.datamanager.capture.held_out:

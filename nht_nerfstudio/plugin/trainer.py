@@ -72,7 +72,7 @@ class NHTTrainer(OwnStepTrainer):
 
         self._start_step = self.run.steps_taken
         self.pipeline.model.scene = self.run.scene
-        self.pipeline.model.show_refined_poses(self.run.fit.state().get("poses"))
+        self.pipeline.show_corrections(self.run.fit.state())
         datamanager.show_photos_as(self.run.scene)
         say(self.run.describe())
 
@@ -148,6 +148,8 @@ class NHTTrainer(OwnStepTrainer):
             )
         if self.run.fit.skipped_in_all:
             say(f"{int(self.run.fit.skipped_in_all)} steps were skipped because their loss or gradient was not finite.")
+        if findings := self.run.fit.findings():
+            say(f"Found in the photos, and corrected: {'; '.join(findings)}.")
         if self.run.is_finished:
             self.save_checkpoint(self.step)  # Whatever happens to the report, the run is safe.
             report_on_run(self.config.get_base_dir(), self.run)

@@ -66,6 +66,11 @@ LITE = PAPER._replace(steps=None, max_image_size=800).changed(
     depth_weight=0.2,
     opacity_weight=0.01,
     scale_weight=0.0,
+    # The faults of a careless capture.
+    steady_exposure=True,
+    refine_cameras=True,
+    ignore_transients=True,
+    model_blur=True,
     # The optimiser.
     rate_schedule="late",
     adam_betas=(0.8, 0.99),

@@ -142,8 +142,10 @@ class Run:
             units,
             seed=self.settings.seed,
             photos=len(self.capture.photos),
+            trained_photos=len(self.trusted_photos),
             camera_centres=self.capture.camera_centres,
             free_space=FreeSpace(depths, self.capture.device) if depths else None,
+            seed_points=self.capture.placed.points,
             sparsity=sparsity,
             feature_basis=None if self._maps is None else self._maps.basis,
         )

@@ -23,6 +23,8 @@ ANY_CAPTURE = CaptureSize(photos=100, pixels=400_000)
 
 # These settings shape the parameters, so a resumed run cannot change them.
 _FIXED_ON_RESUME = (*(entry.name for entry in fields(Appearance)), "semantic_head")
+# Giving the first of a pair any value turns off the second, which would do the same job automatically.
+_AUTOMATIC = {"correct_exposure": "steady_exposure", "refine_poses": "refine_cameras"}
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,8 @@ def resolve(request: Request, capture: CaptureSize) -> Settings:
         raise TypeError(f"A run has no settings named {sorted(unknown)}.")
     if "max_image_size" in request.chosen:
         inherited["downscale_factor"] = None  # A stored factor would override the size that the user gave.
+
+    inherited |= {automatic: False for name, automatic in _AUTOMATIC.items() if name in request.chosen}
 
     values = inherited | _of_new_strategy(inherited, request.chosen) | dict(request.chosen)
     values |= _of_budget(values, request, preset, capture)

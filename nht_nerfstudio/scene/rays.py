@@ -36,8 +36,8 @@ def draw_rays(scene: Scene, origins: Tensor, directions: Tensor, pixel_angle: fl
         order = morton_order(local_directions if one_origin else local_origins)
         for chunk in order.split(_RAYS_PER_IMAGE):
             ray_grid = RayGrid(
-                directions=_as_image(local_directions[chunk]),
-                origins=None if one_origin else _as_image(local_origins[chunk]),
+                directions=as_image(local_directions[chunk]),
+                origins=None if one_origin else as_image(local_origins[chunk]),
                 wide=wide,
                 pitch=(pixel_angle, 0.0),
             )
@@ -75,12 +75,12 @@ def _pose_along(origins: Tensor, directions: Tensor) -> Tensor:
     return torch.stack([right, cross(back, right), back, origins[0].nan_to_num()], dim=1)
 
 
-def _as_image(vectors: Tensor) -> Tensor:
+def as_image(vectors: Tensor) -> Tensor:
     """Lays out vectors [P, 3] as an image [3, H, 16]: a column of tiles, filled in blocks of 4x4 pixels."""
     padded = functional.pad(vectors, (0, 0, 0, -len(vectors) % 64))
     return padded.view(-1, 4, 4, 4, 3).permute(4, 0, 2, 1, 3).reshape(3, -1, 16)
 
 
 def _from_image(image: Tensor) -> Tensor:
-    """Lists the pixels of an image [H, 16, C] in the order in which `_as_image` fills them."""
+    """Lists the pixels of an image [H, 16, C] in the order in which `as_image` fills them."""
     return image.reshape(-1, 4, 4, 4, image.shape[2]).transpose(1, 2).flatten(0, 3)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from nht_nerfstudio.data.files import reading
+from nht_nerfstudio.data.files import natural_order, reading
 from nht_nerfstudio.data.images import looks_like_mask
 from nht_nerfstudio.data.masks import Mask, find_masks, may_be_mask
 from nht_nerfstudio.errors import InputError
@@ -29,7 +29,6 @@ _MIN_LIVE_PHOTOS = 5
 _MAX_THUMBNAILS = 2
 _NAME_ENDING = re.compile(r"(?:[-_. (]+[a-z].*|_[0-9]|\([0-9]\)|t[0-9]{2})?")
 _PREFERENCE = {suffix: place for place, suffix in enumerate(sum(SUFFIXES.values(), ()))}
-_DIGITS = re.compile(r"([0-9]+)")
 _SAMPLE_BYTES = 1 << 16
 _SAMPLES_PER_FILE = 16
 
@@ -99,7 +98,7 @@ def _footage_in(root: Path) -> Footage:
 
 def _entries(folder: Path, visited: set[Path]) -> Iterator[Path]:
     """Yields the files under a folder, and the subfolders that are not searched. Links are followed once."""
-    for path in sorted(folder.iterdir(), key=_natural_order):
+    for path in sorted(folder.iterdir(), key=natural_order):
         if path.name.startswith("."):
             continue
         if not path.is_dir() or _is_derived(path):
@@ -113,11 +112,6 @@ def _is_derived(folder: Path) -> bool:
     """Our own runs and captures count too, since the output folder may lie inside the data folder."""
     is_ours = KEPT_NAME.fullmatch(folder.name) or (folder / "config.yml").exists() or read_report(folder)
     return bool(is_ours or _DERIVED_FOLDER.fullmatch(folder.name))
-
-
-def _natural_order(path: Path) -> tuple[list[str], str]:
-    """Sorts 9.jpg before 10.jpg."""
-    return [part.zfill(20) if part.isdigit() else part for part in _DIGITS.split(path.name.casefold())], path.name
 
 
 def _without_masks(root: Path, images: list[Path], videos: list[Path]) -> list[Path]:

@@ -125,6 +125,11 @@ class Target(NamedTuple):
             colours += (1 - alpha) * background[:, None, None]
         return cls(example.view, colours, alpha, weights, background, None)
 
+    @property
+    def cover(self) -> Tensor | None:
+        """[H, W] how far each pixel shows the scene, and not a flat background. None means 1 everywhere."""
+        return self.silhouette if self.alpha is None else self.alpha
+
     def weighted(self, factors: Tensor) -> Target:
         """Returns the target with each pixel's weight multiplied by its factor [H, W]."""
         return self._replace(weights=factors if self.weights is None else self.weights * factors)

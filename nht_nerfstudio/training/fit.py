@@ -14,16 +14,22 @@ from nht_nerfstudio.primitives import Primitives
 from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.stereo.free_space import FreeSpace
+from nht_nerfstudio.stereo.thumbnail import Points
 from nht_nerfstudio.training import ranks
 from nht_nerfstudio.training.example import Example, Subgrid, Target
 from nht_nerfstudio.training.extensions.base import Batch, Extension
+from nht_nerfstudio.training.extensions.blur import MotionBlur
+from nht_nerfstudio.training.extensions.cameras import CameraRefinement
 from nht_nerfstudio.training.extensions.depth import DepthPrior
 from nht_nerfstudio.training.extensions.directions import DirectionPrior
 from nht_nerfstudio.training.extensions.dropout import Dropout
 from nht_nerfstudio.training.extensions.exposure import ExposureCorrection
+from nht_nerfstudio.training.extensions.per_photo import Passes
 from nht_nerfstudio.training.extensions.poses import PoseRefinement
 from nht_nerfstudio.training.extensions.semantic import SemanticHead
+from nht_nerfstudio.training.extensions.steady_exposure import SteadyExposure
 from nht_nerfstudio.training.extensions.surfaces import SurfaceLosses
+from nht_nerfstudio.training.extensions.transients import TransientMasks
 from nht_nerfstudio.training.fog import STEPS_PER_LIMIT, clear_floaters, clear_fog, limit_sizes
 from nht_nerfstudio.training.forward import Render, render
 from nht_nerfstudio.training.global_adam import GlobalAdam
@@ -57,8 +63,10 @@ class Fit:
         units: The lengths that the recipe's constants refer to.
         seed: Decides every random draw.
         photos: The number of training photos.
+        trained_photos: How many of them an epoch visits, if some are left out.
         camera_centres: [C, 3] where their cameras are. Without them, no fog is cleared.
         free_space: What the photos have seen through. Without it, no floaters are cleared.
+        seed_points: The capture's own. A scene whose cameras have been corrected is put back on them at the end.
         sparsity: From 0 for photos that overlap well, to 1 for those that hardly do. It scales the dropout.
         feature_basis: [components, K] for feature maps that are reduced to principal components.
     """
@@ -71,14 +79,18 @@ class Fit:
         *,
         seed: int,
         photos: int,
+        trained_photos: int | None = None,
         camera_centres: Tensor | None = None,
         free_space: FreeSpace | None = None,
+        seed_points: Points | None = None,
         sparsity: float = 0.0,
         feature_basis: Tensor | None = None,
     ) -> None:
         self.schedule = schedule
         self.units = units
         self.seed = seed
+        self._epoch_photos = trained_photos or photos
+        self._seed_points = seed_points
         self._camera_centres = None
         if camera_centres is not None and schedule.recipe.clear_fog:
             self._camera_centres = camera_centres.to(start.decoder.device)
@@ -108,21 +120,31 @@ class Fit:
         """Descends on the mean loss of the examples of all ranks. Returns the loss of this rank's last example."""
         scene = self._differentiable_scene()
         views = len(examples) * ranks.rank_count()
+        epoch = step * views // self._epoch_photos
         summed_loss = self._decoder.new_zeros(())
         for example in examples:
-            batch = self._batch(step, example)
+            batch = self._batch(step, epoch, example)
             rendered = self._render(scene, batch)
-            batch = self._weighted(rendered, batch)
+            batch = batch._replace(target=self.trained_target(rendered.colours, batch.target, example.photo))
             loss = self._loss(rendered, batch)
             self._strategy.step_pre_backward(rendered, batch.target)
             total = loss.total
             total.backward(total.new_full((), 1 / views))
             self._strategy.step_post_backward(rendered)
+            with torch.no_grad():
+                for extension in self._extensions:
+                    extension.after_backward(self.scene, rendered, batch)
             summed_loss += total.detach()
         self._backward_regularisers()
-        gradients = self._exchange(scene.primitives, summed_loss, step)
+        gradients = self._exchange(scene.primitives, summed_loss, step, epoch)
         self._update(step, gradients)
         self._densify(step, views)
+        if (step + 1) * views // self._epoch_photos > epoch:
+            for extension in self._extensions:
+                extension.after_epoch()
+        if step == self.schedule.steps - 1:
+            for extension in self._extensions:
+                extension.after_last_step(self.scene)
         return loss.detached()
 
     def subgrid_at(self, step: int) -> Subgrid:
@@ -136,9 +158,20 @@ class Fit:
         """Returns a training photo's view with the correction that the run has learnt for it, if any."""
         return self._adjusted(example.view, example.photo)
 
+    def trained_target(self, colours: Tensor, target: Target, photo: int) -> Target:
+        """Returns what a render's colours [3, H, W] are held to: the photo at the scene's exposure, less passers-by."""
+        for extension in self._extensions:
+            target = extension.adjust_target(colours.detach(), target, photo)
+        return target
+
+    def findings(self) -> list[str]:
+        """Returns a phrase for each fault of the capture that the run is correcting."""
+        return [finding for extension in self._extensions if (finding := extension.finding())]
+
     def state(self) -> dict[str, Tensor]:
         """Returns what a run needs besides `scene` to go on exactly where it was. It shares memory with the run."""
-        return {**self._strategy.state(), **self._global_adam.state(), **self._primitive_adam.state()}
+        parts = self._strategy, self._global_adam, self._primitive_adam, *self._extensions
+        return {name: tensor for part in parts for name, tensor in part.state().items()}
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """Takes up a `state`, in a run that was started from the `scene` of the same moment. It takes all or none."""
@@ -151,6 +184,8 @@ class Fit:
                 raise InputError(f"it has learnt '{name}', which this run would drop")
         for name, tensor in own.items():
             tensor.copy_(state[name])
+        for extension in self._extensions:
+            extension.after_restore()
 
     def _make_extensions(self, photos: int, sparsity: float, feature_basis: Tensor | None) -> list[Extension]:
         """This is the one place at which the optional parts of training plug in."""
@@ -168,14 +203,30 @@ class Fit:
             extensions.append(ExposureCorrection(self.schedule, photos, self._decoder.device))
         if self.schedule.recipe.refine_poses != "off":
             extensions.append(PoseRefinement(self.schedule, photos, self._decoder.device))
-        return extensions
+        return extensions + self._make_corrections(photos)
+
+    def _make_corrections(self, photos: int) -> list[Extension]:
+        """The exposure comes before the passers-by, so that a photo that is only darker is not taken for one."""
+        recipe = self.schedule.recipe
+        epochs = self.schedule.steps * ranks.rank_count() / self._epoch_photos
+        passes = Passes(photos, epochs, self._decoder.device)
+        corrections: list[Extension] = []
+        if recipe.steady_exposure:
+            corrections.append(SteadyExposure(passes))
+        if recipe.refine_cameras:
+            corrections.append(CameraRefinement(passes, self._seed_points))
+        if recipe.ignore_transients:
+            corrections.append(TransientMasks(passes))
+        if recipe.model_blur:
+            corrections.append(MotionBlur(passes, self._adjusted))
+        return corrections
 
     def _differentiable_scene(self) -> Scene:
         """Returns the scene with the decoder's own weights in place of their average, and with fresh leaves."""
         leaves = self._primitive_adam.primitives.map(lambda tensor: tensor.detach().requires_grad_())
         return replace(self.scene, primitives=leaves, decoder=self._decoder)
 
-    def _batch(self, step: int, example: Example) -> Batch:
+    def _batch(self, step: int, epoch: int, example: Example) -> Batch:
         subgrid = self.subgrid_at(step)
         part = example.at(subgrid)
         background = None
@@ -187,7 +238,10 @@ class Fit:
                 background = torch.rand(3, generator=generator_for(self.seed, step, Stream.BACKGROUND))
             else:
                 background = torch.tensor(part.backdrop or self.scene.background)
-        return Batch(step, example, subgrid, Target.of(part, self._decoder.device, background))
+        batch = Batch(step, example, subgrid, Target.of(part, self._decoder.device, background), epoch)
+        for extension in self._extensions:
+            batch = extension.adjust_batch(batch)
+        return batch
 
     def _render(self, scene: Scene, batch: Batch) -> Render:
         example = batch.example
@@ -196,21 +250,18 @@ class Fit:
             scene = replace(scene, primitives=extension.adjust_primitives(scene.primitives, batch.step))
         with_hidden = any(extension.needs_hidden_layer(example) for extension in self._extensions)
         with_surface = any(extension.needs_surface(batch) for extension in self._extensions)
-        rendered = render(scene, view, batch.target.background, with_surface, with_hidden)
+        with_rays = any(extension.needs_ray_gradients(batch) for extension in self._extensions)
+        rendered = render(scene, view, batch.target.background, with_surface, with_hidden, with_rays)
         for extension in self._extensions:
-            rendered = extension.adjust_render(rendered, example.photo)
+            rendered = extension.adjust_render(rendered, batch)
+        if with_rays:
+            rendered.colours.retain_grad()
         return rendered
 
     def _adjusted(self, view: View, photo: int) -> View:
         for extension in self._extensions:
             view = extension.adjust_view(view, photo)
         return view
-
-    def _weighted(self, rendered: Render, batch: Batch) -> Batch:
-        for extension in self._extensions:
-            if (factors := extension.pixel_weights(rendered, batch)) is not None:
-                batch = batch._replace(target=batch.target.weighted(factors))
-        return batch
 
     def _loss(self, rendered: Render, batch: Batch) -> Loss:
         loss = photo_loss(rendered, batch.target, self.schedule.recipe)
@@ -223,13 +274,14 @@ class Fit:
             if (regulariser := extension.regulariser()) is not None:
                 (regulariser / ranks.rank_count()).backward()
 
-    def _exchange(self, leaves: Primitives, loss: Tensor, step: int) -> _Gradients:
+    def _exchange(self, leaves: Primitives, loss: Tensor, step: int, epoch: int) -> _Gradients:
         """Sums the gradients, the loss and the strategy's statistics of this step over the ranks."""
         learning = self.schedule.primitive_rates(step)
         of_primitives = [leaf.grad if name in learning else None for name, leaf in leaves.by_name().items()]
         others = self._global_adam.take_gradients()
         present = [gradient for gradient in of_primitives if gradient is not None]
-        ranks.sum_over_ranks([loss, *self._strategy.this_step, *others.values()])
+        measured = [tensor for extension in self._extensions for tensor in extension.sums(epoch)]
+        ranks.sum_over_ranks([loss, *self._strategy.this_step, *others.values(), *measured])
         ranks.sum_seen_rows_over_ranks(present, seen=self._strategy.this_step.weights)
         return _Gradients(of_primitives, others, loss)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from nht_nerfstudio.decoder.engines import run_network
 from nht_nerfstudio.render.blend import Blended, Surface
 from nht_nerfstudio.render.native import runs_cuda_kernels
-from nht_nerfstudio.render.rasterize import DensificationStats, rasterize
+from nht_nerfstudio.render.rasterize import DensificationStats, RayGradients, rasterize
 from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.scene.decoder import empty_space_colours, view_directions
 from nht_nerfstudio.scene.scene import Scene
@@ -33,9 +33,18 @@ class Render(NamedTuple):
     """[width, H, W] the decoder's last hidden layer, if it was asked for."""
     stats: DensificationStats
     """The backward pass fills these in."""
+    v_rays: RayGradients | None = None
+    """The backward pass fills these in too, if they were asked for."""
 
 
-def render(scene: Scene, view: View, background: Tensor | None, with_surface: bool, with_hidden: bool) -> Render:
+def render(
+    scene: Scene,
+    view: View,
+    background: Tensor | None,
+    with_surface: bool = False,
+    with_hidden: bool = False,
+    with_ray_gradients: bool = False,
+) -> Render:
     """Blends the primitives' harmonics along each ray, and decodes each pixel's sum into a colour.
 
     With a `background` [3], that colour shows where the scene is not opaque, exactly as `Scene.render` shows it.
@@ -43,7 +52,8 @@ def render(scene: Scene, view: View, background: Tensor | None, with_surface: bo
     """
     appearance = scene.appearance
     stats = DensificationStats()
-    blended = rasterize(scene.primitives, view, appearance.blend_options, with_surface, stats)
+    v_rays = RayGradients() if with_ray_gradients else None
+    blended = rasterize(scene.primitives, view, appearance.blend_options, with_surface, stats, v_rays=v_rays)
     surface = None if blended.surface is None else Surface.of(blended.surface)
     hidden = None
     if not appearance.textured:  # Spherical harmonics are blended as colours already.
@@ -54,7 +64,7 @@ def render(scene: Scene, view: View, background: Tensor | None, with_surface: bo
         colours, hidden = _decode_over_black(scene, view, blended, with_hidden)
     if background is not None:
         colours = colours + (1 - blended.accumulation) * background[:, None, None]
-    return Render(view, colours, blended.harmonics, blended.accumulation, surface, hidden, stats)
+    return Render(view, colours, blended.harmonics, blended.accumulation, surface, hidden, stats, v_rays)
 
 
 def _decode(scene: Scene, view: View, harmonics: Tensor, with_hidden: bool) -> tuple[Tensor, Tensor | None]:

@@ -76,8 +76,17 @@ class Recipe(Appearance):
     """Whether a nearly plain backdrop, such as a cloth, is drawn as one flat colour, as an exactly plain one is."""
     leave_out_misposed: bool = False
     """Do not train on a stretch of photos at whose two ends the poses leap although the picture hardly changes."""
+    steady_exposure: bool = False
+    """Whether each photo's exposure, white balance and vignette are measured, and undone if they matter."""
+    refine_cameras: bool = False
+    """Whether each photo's pose, focal length and rolling shutter are measured, and corrected if they matter."""
+    ignore_transients: bool = False
+    """Look for people, cars and animals that pass through the photos, and do not train on them."""
+    model_blur: bool = False
+    """Measure each photo's motion blur, and compare a blurred photo with a render that is blurred alike."""
     correct_exposure: bool = False
-    """Learn each training photo's exposure and white balance. Other views get the mean of the photos."""
+    """Learn an affine map of each training photo's colours by gradient descent. Other views get the mean of the photos.
+    Either value turns off the automatic correction of exposure, white balance and vignetting."""
     refine_poses: PoseMode = "off"
     """Learn a rigid correction of each training photo's pose, in one of nerfstudio's two parametrisations."""
     pose_shift_weight: float = 1e-2

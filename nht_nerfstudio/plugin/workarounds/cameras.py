@@ -1,7 +1,10 @@
 """Correcting the cameras and rays that nerfstudio makes. render/cameras.py corrects the rays of a single camera."""
 
+import torch
 from nerfstudio.cameras.cameras import Cameras
 from nerfstudio.cameras.rays import RayBundle
+
+_OF_PHOTO = "nht_of_photo"
 
 
 def match_intrinsics_to_size(scaled: Cameras, full: Cameras) -> None:
@@ -18,14 +21,17 @@ def match_intrinsics_to_size(scaled: Cameras, full: Cameras) -> None:
     scaled.cy = full.cy * height_ratio
 
 
-def ensure_metadata(cameras: Cameras) -> None:
-    """Gives the cameras a metadata dict if they have none.
+def mark_as_of_photos(cameras: Cameras) -> None:
+    """Marks a dataset's cameras in their metadata. Those of the viewer and of camera paths are made anew, without it.
 
-    Upstream: exporter/exporter_utils.py, `collect_camera_poses_for_dataset`, asserts that there is one, and puts the
-    camera optimiser's index there.
+    Upstream: scripts/render.py, `DatasetRender`, does not tell the model that a camera is a photo's. Also,
+    exporter/exporter_utils.py, `collect_camera_poses_for_dataset`, asserts that a dataset's cameras have metadata.
     """
-    if not cameras.metadata:
-        cameras.metadata = {}
+    cameras.metadata = (cameras.metadata or {}) | {_OF_PHOTO: torch.ones_like(cameras.fx)}
+
+
+def is_of_photo(camera: Cameras) -> bool:
+    return _OF_PHOTO in (camera.metadata or {})
 
 
 def pixel_angle(rays: RayBundle) -> float:

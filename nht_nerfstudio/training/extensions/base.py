@@ -6,6 +6,7 @@ from torch import Tensor
 
 from nht_nerfstudio.primitives import Primitives
 from nht_nerfstudio.render.ray_grid import View
+from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.training.example import Example, Subgrid, Target
 from nht_nerfstudio.training.forward import Render
 
@@ -20,6 +21,8 @@ class Batch(NamedTuple):
     """The pixels that are rendered."""
     target: Target
     """What those pixels should show."""
+    epoch: int = 0
+    """How many passes over the photos the run has completed."""
 
 
 class Extension:
@@ -31,6 +34,10 @@ class Extension:
 
     def __init__(self, **parameters: Tensor) -> None:
         self.parameters = parameters
+
+    def adjust_batch(self, batch: Batch) -> Batch:
+        """Returns the batch to train on, which has as many pixels."""
+        return batch
 
     def adjust_view(self, view: View, photo: int) -> View:
         """Returns the view to render for that training photo."""
@@ -48,21 +55,32 @@ class Extension:
         """Tells whether a later hook will read the render's depth or normals."""
         return False
 
-    def adjust_render(self, render: Render, photo: int) -> Render:
-        """Returns the render to compare with that training photo."""
+    def needs_ray_gradients(self, batch: Batch) -> bool:
+        """Tells whether `after_backward` will read the gradients by the rays and by the colours."""
+        return False
+
+    def adjust_render(self, render: Render, batch: Batch) -> Render:
+        """Returns the render to compare with the photo."""
         return render
 
-    def pixel_weights(self, render: Render, batch: Batch) -> Tensor | None:
-        """Returns factors [H, W] on how much each pixel counts, in every loss and in densification."""
-        return None
+    def adjust_target(self, colours: Tensor, target: Target, photo: int) -> Target:
+        """Returns what the render's colours [3, H, W] are held to, in every loss and in densification."""
+        return target
 
     def loss_terms(self, render: Render, batch: Batch) -> dict[str, Tensor]:
         """Returns weighted terms to add to the photo's loss."""
         return {}
 
+    def after_backward(self, scene: Scene, render: Render, batch: Batch) -> None:
+        """This is called for each photo of a step."""
+
     def regulariser(self) -> Tensor | None:
         """Returns a loss that counts once in a step, however many photos the step has."""
         return None
+
+    def sums(self, epoch: int) -> list[Tensor]:
+        """Returns the tensors that are to be summed over the ranks, in place."""
+        return []
 
     def learning_rates(self, step: int) -> dict[str, float]:
         """Returns the rate of each of the parameters that learns at that step."""
@@ -70,3 +88,20 @@ class Extension:
 
     def after_update(self) -> None:
         """This is called once the optimisers have stepped."""
+
+    def after_epoch(self) -> None:
+        """This is called after the step that completes a pass over the photos."""
+
+    def after_last_step(self, scene: Scene) -> None:
+        """This may change the finished scene in place."""
+
+    def state(self) -> dict[str, Tensor]:
+        """Returns what a checkpoint keeps besides the parameters. It shares memory with the extension."""
+        return {}
+
+    def after_restore(self) -> None:
+        """This is called once a checkpoint has been copied into the `state`."""
+
+    def finding(self) -> str | None:
+        """Returns a phrase that names what it has found in the capture and corrected, if anything."""
+        return None

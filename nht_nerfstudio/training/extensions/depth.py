@@ -35,6 +35,8 @@ class DepthPrior(Extension):
         depth = batch.example.depth
         if depth is None or render.surface is None or not self.needs_surface(batch):
             return {}
+        if render.v_rays is not None:  # A camera is fitted to the colours alone, and not to a coarse map.
+            return {}
         stride, top, left = batch.subgrid
         height, width = render.accumulation.shape
         bounds = depth.at(top + stride * torch.arange(height), left + stride * torch.arange(width))

@@ -1,0 +1,101 @@
+"""The look of each of a capture's photos: as the run has measured it, or else predicted from the other photos."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from nht_nerfstudio.corrections.camera import CAMERA_SIZE, POSE, SHUTTER, ZOOM
+from nht_nerfstudio.corrections.exposure import GAINS, VIGNETTE
+from nht_nerfstudio.corrections.look import Look
+from nht_nerfstudio.corrections.prediction import Clues, predict
+from nht_nerfstudio.data.files import natural_order
+from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.media.photo_file import open_photo
+from nht_nerfstudio.run.photo_files import PhotoFiles
+from nht_nerfstudio.scene.viewpoints import pose_coordinates
+from nht_nerfstudio.training.extensions.cameras import CameraRefinement
+from nht_nerfstudio.training.extensions.steady_exposure import SteadyExposure
+
+PRED = "psz"
+
+
+class Looks:
+    """Follows the `state` of a run, which may still be training. If photos have been added or deleted, it is not used."""
+
+    def __init__(self, state: Mapping[str, Tensor], training: PhotoFiles, scored: PhotoFiles) -> None:
+        self._training = training
+        self._scored = scored
+        self._tables = {
+            name: state[name]
+            for name in (SteadyExposure.name, CameraRefinement.name)
+            if name in state and len(state[name]) == len(training)
+        }
+
+    def of_scored(self, index: int) -> Look:
+        return self._look(len(self._training) + index)
+
+    def of_pose(self, pose: Tensor) -> Look:
+        """Returns the look of the photo that was taken from that pose [3, 4], if there is one."""
+        matches = (self._poses == pose.cpu().reshape(3, 4)).flatten(1).all(1).nonzero()
+        return self._look(int(matches[-1])) if len(matches) else Look()
+
+    def _look(self, place: int) -> Look:
+        """`place` counts the training photos first, and then the scored ones."""
+        exposure = camera = None
+        if (exposures := self._table(SteadyExposure.name)) is not None:
+            by_light = torch.zeros(VIGNETTE)
+            by_light[GAINS] = 1
+            parts = (slice(VIGNETTE), by_light), (slice(VIGNETTE, None), None)
+            exposure = torch.cat([self._row(exposures, place, *part) for part in parts])
+        if (cameras := self._table(CameraRefinement.name)) is not None:
+            parts_of_camera = POSE, SHUTTER, slice(ZOOM, CAMERA_SIZE)
+            camera = torch.cat(
+                [self._row(cameras, place, part) * (k in PRED) for part, k in zip(parts_of_camera, "psz")]
+            )
+        return Look(exposure, camera)
+
+    def _table(self, name: str) -> Tensor | None:
+        table = self._tables.get(name)
+        return table.cpu() if table is not None and table.any() else None
+
+    def _row(self, table: Tensor, place: int, columns: slice, by_light: Tensor | None = None) -> Tensor:
+        measured = table.any(1).nonzero()[:, 0]
+        clues = self._clues
+        if len(own := measured[clues.times[measured] == clues.times[place]]):
+            return table[own[0], columns]
+        return predict(table[measured, columns], clues.rows(measured), clues.rows(torch.tensor([place])), by_light)[0]
+
+    @cached_property
+    def _poses(self) -> Tensor:
+        return torch.cat([files.cameras.camera_to_worlds.cpu() for files in (self._training, self._scored)])
+
+    @cached_property
+    def _clues(self) -> Clues:
+        """The photos' names give their order in time."""
+        paths = [*self._training.paths, *self._scored.paths]
+        order = {
+            path: time
+            for time, path in enumerate(sorted(set(paths), key=lambda path: (path.parent, natural_order(path))))
+        }
+        spread = float(self._poses[:, :, 3].std(0, correction=0).norm())
+        return Clues(
+            times=torch.tensor([float(order[path]) for path in paths]),
+            places=pose_coordinates(self._poses, spread or 1.0),
+            lights=torch.tensor([_log_light(path) for path in paths]),
+        )
+
+
+def _log_light(path: Path) -> float:
+    """Returns the logarithm of time * ISO / aperture^2, or NaN. A setting that is not given counts as constant."""
+    try:
+        tags = open_photo(path).tags
+    except InputError:
+        return math.nan
+    seconds, iso, aperture = (tags.number(name) for name in ("ExposureTime", "ISOSpeedRatings", "FNumber"))
+    if seconds <= 0 or iso < 0:
+        return math.nan
+    return math.log(seconds * (iso or 1) / (aperture or 1) ** 2)

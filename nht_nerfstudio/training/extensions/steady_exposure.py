@@ -1,0 +1,65 @@
+"""Brings every photo to one steady exposure, the mean of them all, before the loss sees it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nht_nerfstudio.corrections import exposure
+from nht_nerfstudio.corrections.exposure import GAINS, GAMMA, VIGNETTE
+from nht_nerfstudio.corrections.least_squares import damped_solve
+from nht_nerfstudio.scene.scene import Scene
+from nht_nerfstudio.training.example import Target
+from nht_nerfstudio.training.extensions.base import Batch
+from nht_nerfstudio.training.extensions.per_photo import PerPhotoCorrection, Timetable, significance
+from nht_nerfstudio.training.forward import Render
+
+# The gains, the offset and the vignette are drawn towards zero by these shares of what a photo tells of them.
+_DAMPING = 0.002, 0.002, 0.002, 0.02, 0.02
+# Less than these is left alone: the deviation of the log gains, and the mean vignette.
+_LEAST_GAIN = 0.005
+_LEAST_VIGNETTE = 0.02
+# A lens has one vignette, so a photo keeps only this share of its difference from the mean.
+_OWN_VIGNETTE = 0.5
+
+
+class SteadyExposure(PerPhotoCorrection):
+    name = "exposures"
+    size = exposure.EXPOSURE_SIZE
+    # It starts at once, before the decoder has learnt to explain the exposure by the direction of view.
+    timetable = Timetable(first=0.0, last=0.95, count=40)
+
+    def adjust_target(self, colours: Tensor, target: Target, photo: int) -> Target:
+        if photo not in self.corrected:
+            return target
+        steady = exposure.steadied(target.colours, self.applied[photo], target.cover)
+        # A clipped highlight only says that the scene is at least that bright.
+        steady = torch.maximum(steady, colours * (target.colours >= exposure.WHITE))
+        return target._replace(colours=steady.clamp_(0, 1))
+
+    def measure(self, scene: Scene, render: Render, batch: Batch) -> Tensor:
+        target = batch.target
+        applied = self.applied[batch.example.photo]
+        brightest = torch.maximum(target.colours, exposure.exposed(target.colours, applied))
+        weights = (brightest < exposure.WHITE).float()
+        for factor in (target.weights, target.cover):
+            weights = weights if factor is None else weights * factor
+        equations = exposure.exposure_equations(render.colours, target.colours, weights)
+        return applied + damped_solve(*equations, applied.new_tensor(_DAMPING), pull=-applied)
+
+    def worth_applying(self, estimates: Tensor) -> Tensor:
+        mean = estimates.mean(0)
+        applied = estimates - mean
+        applied *= significance(applied[:, GAINS].square().mean().sqrt(), _LEAST_GAIN)
+        applied[:, VIGNETTE] *= _OWN_VIGNETTE
+        applied[:, VIGNETTE] += mean[VIGNETTE] * significance(mean[VIGNETTE].abs(), _LEAST_VIGNETTE)
+        return applied
+
+    def finding(self) -> str | None:
+        if not self.corrected:
+            return None
+        applied = self.in_use()
+        stops = GAMMA / math.log(2) * applied[:, GAINS].mean(1)
+        phrase = f"exposure that varies by {float(stops.max() - stops.min()):.1f} stops"
+        darker = 1 - math.exp(GAMMA * float(applied[:, VIGNETTE].mean()))
+        return f"{phrase}, with corners {darker:.0%} darker" if darker >= 0.05 else phrase
