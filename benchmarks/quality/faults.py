@@ -21,7 +21,7 @@ from benchmarks.quality.off_path import matched_scores, write_points
 from nht_nerfstudio.demo.textures import photo
 
 FAULTS = ("exposure", "poses", "shutter", "intruder", "blur")
-_CASES = {"none": (), **{fault: (fault,) for fault in FAULTS}, "all": FAULTS}
+_CASES = {"all": FAULTS, "none": (), **{fault: (fault,) for fault in FAULTS}}
 
 _GAMMA = 2.2
 # These are in stops: the amplitude of a slow swing, and the deviations of each photo and of each channel.
@@ -42,10 +42,8 @@ _STREAK_SAMPLES = 17
 def faults(captures: tuple[Path, ...], /, cases: tuple[str, ...] = tuple(_CASES), effort: float = 1.0) -> None:
     """PSNR with colours matched on clean held-out photos, with each fault in the training photos, and with all."""
     folder = output_folder() / "faulty"
-    labels = [(data, case) for data in captures for case in cases]
-    copies = [faulty_copy(data, folder / f"{data.name}-{case}", _CASES[case]) for data, case in labels]
-    rows = zip(labels, matched_scores("faults", copies, "nht", effort, {}), strict=True)
-    report("faults", [{"capture": None, "fault": case} | row | {"capture": data.name} for (data, case), row in rows])
+    copies = [faulty_copy(data, folder / f"{data.name}-{case}", _CASES[case]) for case in cases for data in captures]
+    report("faults", list(matched_scores("faults", copies, "nht", effort, {})))
 
 
 def faulty_copy(data: Path, folder: Path, wanted: Collection[str]) -> Path:

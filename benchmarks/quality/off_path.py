@@ -24,6 +24,7 @@ from nht_nerfstudio.training.photometric import colour_matched, compare
 # The second path scores this share of the cameras, the highest, and leaves out as many again.
 _SCORED_SHARE = 0.15
 _SHEET_VIEWS = 4
+_UNCORRECTED = dict.fromkeys(("steady_exposure", "refine_cameras", "ignore_transients", "model_blur"), False)
 
 
 @subject
@@ -38,9 +39,13 @@ def second_path(captures: tuple[Path, ...], /, method: str = "nht", effort: floa
 
 
 @subject
-def matched(captures: tuple[Path, ...], /, method: str = "nht", effort: float = 1.0) -> None:
-    """PSNR on the usual held-out photos, plain and with colours matched."""
-    report(f"matched-{method}", list(matched_scores("matched", captures, method, effort, {})))
+def matched(captures: tuple[Path, ...], /, method: str = "nht", effort: float = 1.0, corrections: bool = True) -> None:
+    """PSNR on the usual held-out photos, plain and with colours matched.
+
+    With --no-corrections, the photos' exposures, cameras, blur and passers-by are left as they are.
+    """
+    name = f"matched-{method}" if corrections else f"matched-{method}-uncorrected"
+    report(name, list(matched_scores(name, captures, method, effort, {} if corrections else _UNCORRECTED)))
 
 
 @subject
@@ -51,9 +56,7 @@ def generated(captures: tuple[Path, ...], /, method: str = "nht", effort: float 
     """
     trials = [Trial(f"generated-{data.name}", data, ("--effort", effort, *NO_LPIPS), method) for data in captures]
     runs = list(train_all(trials))
-    rows = [
-        {"capture": data.name} | _against_truth(run, data) | run.cost for data, run in zip(captures, runs, strict=True)
-    ]
+    rows = [{"capture": data.name} | _against_truth(run, data) for data, run in zip(captures, runs, strict=True)]
     report(f"generated-{method}", rows)
 
 
@@ -114,20 +117,21 @@ def write_points(path: Path, points: np.ndarray, colours: np.ndarray) -> None:
 
 
 def matched_scores(name: str, captures: Sequence[Path], method: str, effort: float, settings: dict) -> Iterator[Row]:
+    """Trains on each capture, and scores ns-eval's pictures. "steady" is of the scene alone, with no predicted look."""
     from nerfstudio.utils.eval_utils import eval_setup
 
-    trials = [
-        Trial(f"{name}-{data.name}", data, ("--effort", effort, *NO_LPIPS), method, settings) for data in captures
-    ]
-    for data, run in zip(captures, list(train_all(trials)), strict=True):
+    flags = "--effort", effort, *NO_LPIPS
+    trials = [Trial(f"{name}-{data.name}", data, flags, method, settings) for data in captures]
+    for data, run in zip(captures, train_all(trials), strict=True):
         pipeline = eval_setup(run.config)[1]
-        pairs = [
-            (pipeline.model.get_outputs_for_camera(camera)["rgb"].cpu(), batch["image"][..., :3])
-            for camera, batch in pipeline.datamanager.eval_dataloader
-        ]
+        photos = [(camera, batch["image"][..., :3]) for camera, batch in pipeline.datamanager.eval_dataloader]
+        pairs = [(pipeline.model.get_outputs_for_camera(camera)["rgb"].cpu(), photo) for camera, photo in photos]
+        steady = [(pipeline.model.scene.render(camera)["rgb"].cpu(), photo) for camera, photo in photos]
         _save_sheet(run.config.with_name("scored.png"), pairs)
         plain = statistics.fmean(float(compare(*(image.permute(2, 0, 1) for image in pair)).psnr) for pair in pairs)
-        yield {"capture": data.name, "matched psnr": _matched_psnr(pairs), "psnr": plain} | run.cost
+        row = {"matched psnr": _matched_psnr(pairs), "steady matched psnr": _matched_psnr(steady), "psnr": plain}
+        print(data.name, row, flush=True)
+        yield {"capture": data.name} | row | {"steps": run.cost["steps"]}
 
 
 def _against_truth(run: Trained, data: Path) -> Row:

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from nht_nerfstudio.corrections.camera import CAMERA_SIZE, POSE, SHUTTER, ZOOM
+from nht_nerfstudio.corrections.camera import KINDS
 from nht_nerfstudio.corrections.exposure import GAINS, VIGNETTE
 from nht_nerfstudio.corrections.look import Look
 from nht_nerfstudio.corrections.prediction import Clues, predict
@@ -20,11 +20,9 @@ from nht_nerfstudio.scene.viewpoints import pose_coordinates
 from nht_nerfstudio.training.extensions.cameras import CameraRefinement
 from nht_nerfstudio.training.extensions.steady_exposure import SteadyExposure
 
-PRED = "psz"
-
 
 class Looks:
-    """Follows the `state` of a run, which may still be training. If photos have been added or deleted, it is not used."""
+    """Follows the `state` of a run, which may still be training. It is of no use once photos are added or deleted."""
 
     def __init__(self, state: Mapping[str, Tensor], training: PhotoFiles, scored: PhotoFiles) -> None:
         self._training = training
@@ -52,10 +50,7 @@ class Looks:
             parts = (slice(VIGNETTE), by_light), (slice(VIGNETTE, None), None)
             exposure = torch.cat([self._row(exposures, place, *part) for part in parts])
         if (cameras := self._table(CameraRefinement.name)) is not None:
-            parts_of_camera = POSE, SHUTTER, slice(ZOOM, CAMERA_SIZE)
-            camera = torch.cat(
-                [self._row(cameras, place, part) * (k in PRED) for part, k in zip(parts_of_camera, "psz")]
-            )
+            camera = torch.cat([self._row(cameras, place, kind) for kind in KINDS])
         return Look(exposure, camera)
 
     def _table(self, name: str) -> Tensor | None:

@@ -71,12 +71,6 @@ class MotionBlur(PerPhotoCorrection):
 
     def worth_applying(self, estimates: Tensor) -> Tensor:
         streaks, explained = estimates.split([2, 1], dim=1)
-        import os
-
-        if os.environ.get("DBG"):
-            print(
-                "blur", [(round(float(a), 1), round(float(b), 2)) for a, b in zip(streaks.norm(dim=1)[:14], explained)]
-            )
         return estimates * ((streaks.norm(dim=1, keepdim=True) >= _LEAST_LENGTH) & (explained > _LEAST_EXPLAINED))
 
     def finding(self) -> str | None:

@@ -1,7 +1,7 @@
 """Corrects each photo's pose, focal length and rolling shutter by damped Gauss-Newton steps.
 
-The scene keeps its coordinates: the corrections have no mean, each is drawn towards the pose as it was given, and at the
-end the scene is put back on its seed points.
+The scene keeps its coordinates: the corrections have no mean, each is drawn towards the pose as it was given, and at
+the end the scene is put back on its seed points.
 """
 
 import math
@@ -67,10 +67,6 @@ class CameraRefinement(PerPhotoCorrection):
         applied[:, ZOOM].lerp_(mean[ZOOM], 1 - _OWN_ZOOM)
         for kind, share in zip(KINDS, significance(_pixels(applied), _LEAST_PIXELS), strict=True):
             applied[:, kind] *= share
-        import os
-
-        if os.environ.get("DBG"):
-            print("cam", _pixels(estimates).tolist(), float(mean[ZOOM]))
         return applied * applied[:, :CAMERA_SIZE].any()
 
     def after_restore(self) -> None:

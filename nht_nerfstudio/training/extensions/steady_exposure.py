@@ -11,7 +11,7 @@ from nht_nerfstudio.corrections.least_squares import damped_solve
 from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.training.example import Target
 from nht_nerfstudio.training.extensions.base import Batch
-from nht_nerfstudio.training.extensions.per_photo import PerPhotoCorrection, Timetable, significance
+from nht_nerfstudio.training.extensions.per_photo import Passes, PerPhotoCorrection, Timetable, significance
 from nht_nerfstudio.training.forward import Render
 
 # The gains, the offset and the vignette are drawn towards zero by these shares of what a photo tells of them.
@@ -29,6 +29,10 @@ class SteadyExposure(PerPhotoCorrection):
     # It starts at once, before the decoder has learnt to explain the exposure by the direction of view.
     timetable = Timetable(first=0.0, last=0.95, count=40)
 
+    def __init__(self, passes: Passes) -> None:
+        super().__init__(passes)
+        self._damping = self.applied.new_tensor(_DAMPING)
+
     def adjust_target(self, colours: Tensor, target: Target, photo: int) -> Target:
         if photo not in self.corrected:
             return target
@@ -45,7 +49,7 @@ class SteadyExposure(PerPhotoCorrection):
         for factor in (target.weights, target.cover):
             weights = weights if factor is None else weights * factor
         equations = exposure.exposure_equations(render.colours, target.colours, weights)
-        return applied + damped_solve(*equations, applied.new_tensor(_DAMPING), pull=-applied)
+        return applied + damped_solve(*equations, self._damping, pull=-applied)
 
     def worth_applying(self, estimates: Tensor) -> Tensor:
         mean = estimates.mean(0)

@@ -13,7 +13,7 @@ from nht_nerfstudio.training.extensions.per_photo import PerPhotoCorrection, Tim
 from nht_nerfstudio.training.forward import Render
 
 # A part of the scene that is mistaken for a passer-by keeps this weight, with which it is still learnt in the end.
-WEIGHT_LEFT = 0.02
+WEIGHT_LEFT = 0.002
 # A photo shows a passer-by if more than this share of it is off by so many times the usual least error.
 _LEAST_SHARE = 0.005
 _CAUTION = 2.0
@@ -35,10 +35,6 @@ class TransientMasks(PerPhotoCorrection):
         return _found(render.colours, batch.target, _CAUTION).mean()[None]
 
     def worth_applying(self, estimates: Tensor) -> Tensor:
-        import os
-
-        if os.environ.get("DBG"):
-            print("trans", float(estimates.mean()), int((estimates > _LEAST_SHARE).sum()))
         return estimates * (estimates > _LEAST_SHARE)
 
     def finding(self) -> str | None:
