@@ -29,6 +29,11 @@ _SPARSE_SHARE = 0.07
 _NO_PARALLAX_SHARE = 0.005
 # A thinner sample of the photos than this overlaps less than the capture does, and says nothing of it.
 _MIN_SAMPLE_SHARE = 0.75
+# Photos overlap well if the step between two is under this share of the distance to the nearest tenth of their points.
+# If stereo fails on those, the cause is blur or a wrong camera.
+_SMALL_STEP = 0.15
+_NEAR_SHARE = 0.1
+_IN_VIEW_COSINE = 0.85
 
 
 def depths_for(capture: RunCapture, trusted: Sequence[int], settings: Settings) -> dict[int, PhotoDepths]:
@@ -55,14 +60,29 @@ def depths_for(capture: RunCapture, trusted: Sequence[int], settings: Settings) 
     return dict(zip(thumbnails, depths, strict=True))
 
 
-def sparsity_of(depths: Sequence[PhotoDepths], photos: int) -> float:
-    """Returns from 0 if the run's `photos` overlap well, to 1 if they lie too far apart for stereo."""
-    if len(depths) <= _MIN_SAMPLE_SHARE * photos:
+def sparsity_of(depths: Sequence[PhotoDepths], photos: int, points: Tensor) -> float:
+    """Returns from 0 if the run's `photos` overlap well, to 1 if they lie too far apart for stereo.
+
+    There may be no seed `points` [P, 3].
+    """
+    if len(depths) <= _MIN_SAMPLE_SHARE * photos or _take_small_steps(depths, points):
         return 0.0
     share = matched_share(depths)
     if share < _NO_PARALLAX_SHARE:
         return 0.0
     return min(max((_DENSE_SHARE - share) / (_DENSE_SHARE - _SPARSE_SHARE), 0.0), 1.0)
+
+
+def _take_small_steps(depths: Sequence[PhotoDepths], points: Tensor) -> bool:
+    if len(depths) < 2 or len(points) == 0:
+        return False
+    positions, backs = torch.stack([one.photo.pose for one in depths])[:, :, [3, 2]].unbind(2)
+    steps = torch.cdist(positions, positions).kthvalue(2).values
+    offsets = points[:: 1 + len(points) // _RANGE_POINTS] - positions[:, None]
+    distances = offsets.norm(dim=2)
+    is_in_view = -(offsets * backs[:, None]).sum(2) > _IN_VIEW_COSINE * distances
+    near = distances.where(is_in_view, math.nan).nanquantile(_NEAR_SHARE, dim=1)
+    return bool((steps / near).nanmedian() < _SMALL_STEP)
 
 
 def _sample(capture: RunCapture, trusted: Sequence[int], steps: int) -> list[int]:

@@ -133,7 +133,10 @@ class Run:
         return fit
 
     def _fit_from(self, scene: Scene, units: Units, depths: list[PhotoDepths]) -> Fit:
-        sparsity = sparsity_of(depths, len(self.trusted_photos)) if self.settings.schedule.recipe.dropout else 0.0
+        points = self.capture.placed.points
+        sparsity = 0.0
+        if self.settings.schedule.recipe.dropout:
+            sparsity = sparsity_of(depths, len(self.trusted_photos), points.positions)
         if sparsity > 0:
             say("The photos overlap little, so training gives up some sharpness to hold together between them.")
         return Fit(
@@ -145,7 +148,7 @@ class Run:
             trained_photos=len(self.trusted_photos),
             camera_centres=self.capture.camera_centres,
             free_space=FreeSpace(depths, self.capture.device) if depths else None,
-            seed_points=self.capture.placed.points,
+            seed_points=points,
             sparsity=sparsity,
             feature_basis=None if self._maps is None else self._maps.basis,
         )

@@ -203,9 +203,9 @@ class Fit:
             extensions.append(ExposureCorrection(self.schedule, photos, self._decoder.device))
         if self.schedule.recipe.refine_poses != "off":
             extensions.append(PoseRefinement(self.schedule, photos, self._decoder.device))
-        return extensions + self._make_corrections(photos)
+        return extensions + self._make_corrections(photos, sparsity)
 
-    def _make_corrections(self, photos: int) -> list[Extension]:
+    def _make_corrections(self, photos: int, sparsity: float) -> list[Extension]:
         """The exposure comes before the passers-by, so that a photo that is only darker is not taken for one."""
         recipe = self.schedule.recipe
         epochs = self.schedule.steps * ranks.rank_count() / self._epoch_photos
@@ -216,7 +216,7 @@ class Fit:
         if recipe.refine_cameras:
             corrections.append(CameraRefinement(passes, self._seed_points))
         if recipe.ignore_transients:
-            corrections.append(TransientMasks(passes))
+            corrections.append(TransientMasks(passes, is_sparse=sparsity > 0))
         if recipe.model_blur:
             corrections.append(MotionBlur(passes, self._adjusted))
         return corrections

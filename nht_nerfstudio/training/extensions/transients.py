@@ -9,7 +9,7 @@ from nht_nerfstudio.corrections.transients import find_transients
 from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.training.example import Target
 from nht_nerfstudio.training.extensions.base import Batch
-from nht_nerfstudio.training.extensions.per_photo import PerPhotoCorrection, Timetable
+from nht_nerfstudio.training.extensions.per_photo import Passes, PerPhotoCorrection, Timetable
 from nht_nerfstudio.training.forward import Render
 
 # A part of the scene that is mistaken for a passer-by keeps this weight, with which it is still learnt in the end.
@@ -26,13 +26,18 @@ class TransientMasks(PerPhotoCorrection):
     size = 1
     timetable = Timetable(first=0.01, last=0.95, count=20)
 
+    def __init__(self, passes: Passes, is_sparse: bool) -> None:
+        """In a sparse capture, a large thing that the scene lacks is more likely near than passing, so it stays."""
+        super().__init__(passes)
+        self._is_sparse = is_sparse
+
     def adjust_target(self, colours: Tensor, target: Target, photo: int) -> Target:
         if photo not in self.corrected:
             return target
-        return target.weighted(1 - (1 - WEIGHT_LEFT) * _found(colours, target))
+        return target.weighted(1 - (1 - WEIGHT_LEFT) * self._found(colours, target))
 
     def measure(self, scene: Scene, render: Render, batch: Batch) -> Tensor:
-        return _found(render.colours, batch.target, _CAUTION).mean()[None]
+        return self._found(render.colours, batch.target, _CAUTION).mean()[None]
 
     def worth_applying(self, estimates: Tensor) -> Tensor:
         return estimates * (estimates > _LEAST_SHARE)
@@ -40,6 +45,6 @@ class TransientMasks(PerPhotoCorrection):
     def finding(self) -> str | None:
         return f"something that passes through {len(self.corrected)} photos" if self.corrected else None
 
-
-def _found(colours: Tensor, target: Target, caution: float = 1.0) -> Tensor:
-    return find_transients(colours, target.colours, None if target.weights is None else target.weights > 0, caution)
+    def _found(self, colours: Tensor, target: Target, caution: float = 1.0) -> Tensor:
+        mask = None if target.weights is None else target.weights > 0
+        return find_transients(colours, target.colours, mask, caution, only_small=self._is_sparse)
