@@ -194,7 +194,7 @@ class Fit:
             length = self.units.feature_length
             extensions.append(SemanticHead(self.schedule, self.scene.head, feature_basis, length, self.seed))
         if self.schedule.recipe.direction_weight and self.scene.appearance.textured:
-            extensions.append(DirectionPrior(self.schedule.recipe, self._decoder, self.seed))
+            extensions.append(DirectionPrior(self.schedule, self._decoder, self.seed))
         if self.schedule.recipe.depth_weight:
             extensions.append(DepthPrior(self.schedule))
         if rate := sparsity * self.schedule.recipe.dropout:

@@ -31,6 +31,7 @@ from nht_nerfstudio.training.photometric import compare
 from nht_nerfstudio.training.recipe import Recipe
 from nht_nerfstudio.training.schedule import Schedule
 from nht_nerfstudio.training.units import Units
+from tests.corrections.speckles import CORRECTIONS
 from tests.runs import parse, train
 from tests.scenes import make_view, random_scene
 
@@ -142,6 +143,19 @@ def test_a_training_step_waits_once(seen, monkeypatch, kind, width):
         report = fit.step(0, Example(view, *photo))
     assert report.psnr.is_meta and seen.devices == {"meta"} and {"blend_backward", "update"} <= set(seen.launches)
     assert (seen.waits, uploads.count) == (1, 0) and ("decode_backward" in seen.launches) == (width == 64)
+
+
+def test_measuring_and_correcting_a_photo_adds_no_wait(seen, monkeypatch):
+    monkeypatch.setattr(global_adam, "adam", lambda *_, **__: None)
+    scene, view = moved(scene_with("gaussian", 64), make_view(), lambda real: real.to("meta"))
+    recipe = Recipe(**asdict(scene.appearance), **CORRECTIONS, refinement="error", refine_stop=0)
+    fit = Fit(scene, Schedule(recipe, 50), Units(1.0, 1.0), seed=0, photos=5)
+    for correction in fit._extensions[-len(CORRECTIONS) :]:
+        correction.corrected = frozenset({0})
+        assert correction.measures_in(1)
+    with Uploads() as uploads:
+        fit.step(5, Example(view, torch.zeros(29, 37, 3, dtype=torch.uint8)))
+    assert (seen.waits, uploads.count, seen.devices) == (1, 0, {"meta"})
 
 
 def test_a_card_without_kernels_is_told_how_to_get_them(monkeypatch):

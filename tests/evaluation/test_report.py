@@ -15,7 +15,7 @@ def view(name, noise=0.01, change=lambda photo: photo, mask=None):
     generator = torch.Generator().manual_seed(len(name))
     photo = torch.rand(3, 20, 30, generator=generator)
     render = change(photo) + noise * torch.randn(photo.shape, generator=generator)
-    return RenderedView(name, render.clamp(0, 1), photo, mask)
+    return RenderedView(name, render.clamp(0, 1), photo, mask, render.clamp(0, 1))
 
 
 def warnings_of(folder, scored, training=()):
@@ -26,9 +26,9 @@ def warnings_of(folder, scored, training=()):
 GOOD = [view(f"{number}.png") for number in range(4)]
 
 
-def test_a_good_run_gets_two_lines(tmp_path, capsys):
+def test_a_good_run_gets_its_scores_and_no_warning(tmp_path, capsys):
     assert warnings_of(tmp_path, GOOD, GOOD) == []
-    score, picture = capsys.readouterr().out.splitlines()
+    score, _, picture = capsys.readouterr().out.splitlines()
     assert score.startswith("PSNR 40.") and "4 held-out" in score and picture.endswith(str(tmp_path / "report.png"))
 
 
@@ -56,6 +56,13 @@ def test_views_far_below_the_rest_are_named_and_stay_in_the_mean(tmp_path, capsy
     assert printed.startswith("PSNR 35.") and f"Warning: {held_out}" in printed
 
 
+def test_a_photo_that_is_only_darker_is_judged_by_its_fitted_score(tmp_path):
+    darker = GOOD[0]._replace(name="darker.png", render=GOOD[0].render / 2)
+    assert warnings_of(tmp_path, [*GOOD, darker]) == []
+    scores = json.loads((tmp_path / "report.json").read_text())["views"][-1]
+    assert scores["psnr"] < 15 and scores["fitted_psnr"] > 39
+
+
 def test_masks_that_leave_nothing(tmp_path, capsys):
     write_report(tmp_path, [view("a.png", mask=torch.zeros(20, 30, dtype=torch.bool))], True, [])
     assert "There is no report" in capsys.readouterr().out and not list(tmp_path.iterdir())
@@ -70,7 +77,7 @@ def test_a_run_reports_what_ns_eval_scores(run):
 
 def test_held_out_photos_far_below_the_training_photos_get_a_warning():
     def warnings(trained):
-        held_out, training = ([ViewScore("a", psnr, 0.5, 10.0, 1.0)] for psnr in (15.0, trained))
+        held_out, training = ([ViewScore("a", psnr, 0.5, psnr, 10.0, 1.0)] for psnr in (15.0, trained))
         return diagnose(held_out, training)
 
     assert not warnings(19.0)

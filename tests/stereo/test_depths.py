@@ -65,8 +65,11 @@ def test_a_side_wall_does_not_take_the_plane_of_the_wall_that_it_meets(room):
 
 def test_photos_are_sparse_if_they_lie_far_apart(room):
     far_apart, _ = filmed(TURNTABLE, TURNTABLE.path(10, 160, 120), unit=3.0)
-    assert sparsity_of(room[0], photos=18) == 0 < sparsity_of(far_apart, photos=10)
-    assert sparsity_of(far_apart, photos=100) == 0
+    assert sparsity_of(room[0], 18, NO_POINTS) == 0 < sparsity_of(far_apart, 10, NO_POINTS)
+    assert sparsity_of(far_apart, 100, NO_POINTS) == 0
+    # The same steps are small beside points that lie far beyond the cameras.
+    points = torch.randn(2000, 3, generator=torch.Generator().manual_seed(0))
+    assert sparsity_of(far_apart, 10, 100 * points) == 0 < sparsity_of(far_apart, 10, 0.3 * points)
 
 
 def test_the_sky_in_the_window_is_far(room):

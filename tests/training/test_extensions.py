@@ -24,8 +24,8 @@ class DepthLineStandIn(Extension):
     def needs_surface(self, batch):
         return True
 
-    def pixel_weights(self, render, batch):
-        return self.weights
+    def adjust_target(self, colours, target, photo):
+        return target.weighted(self.weights)
 
     def loss_terms(self, render, batch):
         line = self.parameters["gain"] * render.surface.distance + self.parameters["offset"]

@@ -51,6 +51,12 @@ def test_ranks_stay_identical_and_match_one_process_with_both_views(pair, recipe
         assert (ours - both).abs().mean() < 0.02 * (ours - one).abs().mean()
 
 
+def test_ranks_agree_on_the_corrections_of_photos_that_only_one_of_them_saw(pair):
+    first, second = (results["corrected"] for results in pair[0])
+    assert all(map(torch.equal, first, second)) and all(table.any(1).all() for table in first)
+    torch.testing.assert_close(first[0], two_ranks.corrected([0, 1])[0], atol=0.03, rtol=0)
+
+
 @pytest.mark.parametrize("share", two_ranks.SEEN_SHARES)
 def test_only_the_seen_rows_travel_and_in_half_the_bytes(pair, share):
     first, second = (results[share] for results in pair[0])

@@ -9,6 +9,7 @@ from unittest import mock
 import torch
 from torch import distributed
 
+from nht_nerfstudio.corrections.camera import corrected_view
 from nht_nerfstudio.errors import exit_on_input_error
 from nht_nerfstudio.scene.scene import draw
 from nht_nerfstudio.training import ranks
@@ -17,9 +18,13 @@ from nht_nerfstudio.training.fit import Fit
 from nht_nerfstudio.training.recipe import Recipe
 from nht_nerfstudio.training.schedule import Schedule
 from nht_nerfstudio.training.units import Units
+from tests.corrections import speckles
 from tests.scenes import make_view, random_pose, random_scene
 
-RECIPES = {"mcmc": {}, "error": {"refinement": "error", "sparse_updates": True, "correct_exposure": True}}
+RECIPES = {
+    "mcmc": {},
+    "error": {"refinement": "error", "sparse_updates": True, "correct_exposure": True},
+}
 SEEN_SHARES = 0.0, 0.25, 0.9
 
 
@@ -33,6 +38,19 @@ def run(name, photos, steps=20):
     for step in range(steps):
         fit.step(step, *examples)
     return [*fit.scene.primitives, fit.scene.decoder]
+
+
+def corrected(photos):
+    """Runs on these of the six speckled photos, whose exposures and cameras are off, and returns the corrections."""
+    errors = torch.linspace(-1, 1, 6)[:, None]
+    views = [corrected_view(view, 0.01 * error.expand(13)) for view, error in zip(speckles.VIEWS, errors, strict=True)]
+    examples = speckles.examples_of(
+        [speckles.picture(view) * (1 + 0.2 * float(error)) for view, error in zip(views, errors, strict=True)]
+    )
+    fit = speckles.new_fit(15, **speckles.FROZEN, **speckles.CORRECTIONS)
+    for step in range(15):
+        fit.step(step, *(examples[(2 * step + photo) % 6] for photo in photos))
+    return fit.state()["exposures"], fit.state()["cameras"]
 
 
 def gradients(rank, share):
@@ -52,7 +70,7 @@ if __name__ == "__main__":
     rank, store, folder = int(sys.argv[1]), *sys.argv[2:]
     distributed.init_process_group("gloo", f"file://{store}", rank=rank, world_size=2)
     results = {name: run(name, [rank]) for name in RECIPES} | {share: exchange(rank, share) for share in SEEN_SHARES}
-    torch.save(results, f"{folder}/{rank}.pt")
+    torch.save(results | {"corrected": corrected([rank])}, f"{folder}/{rank}.pt")
     if rank == 1:
         os._exit(9)
     with exit_on_input_error():

@@ -15,7 +15,7 @@ from nht_nerfstudio.training.extensions.per_photo import Passes, PerPhotoCorrect
 from nht_nerfstudio.training.forward import Render
 
 # The gains, the offset and the vignette are drawn towards zero by these shares of what a photo tells of them.
-_DAMPING = 0.002, 0.002, 0.002, 0.02, 0.02
+_DAMPING = 1e-4, 1e-4, 1e-4, 0.02, 0.02
 # Less than these is left alone: the deviation of the log gains, and the mean vignette.
 _LEAST_GAIN = 0.005
 _LEAST_VIGNETTE = 0.02
@@ -28,6 +28,7 @@ class SteadyExposure(PerPhotoCorrection):
     size = exposure.EXPOSURE_SIZE
     # It starts at once, before the decoder has learnt to explain the exposure by the direction of view.
     timetable = Timetable(first=0.0, last=0.95, count=40)
+    least_rate = 1.0  # A whole photo tells its exposure well enough, and the scene is slow to follow.
 
     def __init__(self, passes: Passes) -> None:
         super().__init__(passes)
