@@ -55,6 +55,11 @@ class StatusLine:
             print(_CLEAR_LINE, end="", flush=True)
 
 
+def last_status() -> str:
+    """Returns the status line of the work that is under way, if there is any."""
+    return _last_status
+
+
 def progress(items: Iterable[T], total: int, activity: str) -> Iterator[T]:
     """Yields the items, and shows how many of them are done and how long the rest should take."""
     status = StatusLine()

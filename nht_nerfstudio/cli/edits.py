@@ -24,8 +24,12 @@ Box = Annotated[tuple[float, float, float, float, float, float] | None, arg(meta
 
 @dataclass(frozen=True)
 class Edits:
-    """Cuts come first, then scale, rotate and move."""
+    """Cleaning and cuts come first, then scale, rotate and move."""
 
+    remove_floaters: FlagCreatePairsOff[bool] = False
+    """Remove haze, and small clusters that touch nothing."""
+    subject_only: FlagCreatePairsOff[bool] = False
+    """Keep only the object that the cameras are aimed at."""
     crop: Box = None
     """Keep what lies in a box. Give the least x, y and z, then the greatest, in the frame of --coordinates."""
     select: Box = None
@@ -68,6 +72,8 @@ class Edits:
             raise InputError("--pivot has no effect without --rotate or --scale. Give one of them, or leave it out.")
         if self.scale is not None and not 1e-6 <= self.scale <= 1e6:
             raise InputError(f"--scale is {self.scale}. It must be from 1e-6 to 1e6.")
+        if self.select_file is not None and (self.remove_floaters or self.subject_only):
+            raise InputError("--select-file counts the source's primitives, which cleaning changes. Export twice.")
         _check_vector("--rotate", self.rotate)
         _check_vector("--move", self.move)
         _check_vector("--pivot", self.pivot)
@@ -79,6 +85,9 @@ class Edits:
         """Returns the edited scene. `to_flags` maps the scene's coordinates to those in which the flags are given."""
         from nht_nerfstudio.scene.scene import median_sphere
 
+        scene = self._cleaned(scene)
+        if self.select_file is None:
+            scene = self._split_at_cuts(scene, to_flags)
         centres = to_flags(scene.primitives.centres)
         selected = _in_box(centres, self.select)
         if self.select_file is not None:
@@ -98,6 +107,28 @@ class Edits:
             default_pivot = (0.0, 0.0, 0.0)
         pivot = default_pivot if self.pivot is None else self.pivot
         return scene.transform(self._matrix(pivot, to_flags), moving)
+
+    def _cleaned(self, scene: Scene) -> Scene:
+        from nht_nerfstudio.editor.cuts import cut
+        from nht_nerfstudio.editor.floaters import find_floaters
+        from nht_nerfstudio.editor.objects import subject
+        from nht_nerfstudio.scene.scene import drawable
+        from nht_nerfstudio.semantics.objects import Selector
+
+        if self.subject_only:
+            scene = cut(scene, subject(Selector(scene)))
+        if self.remove_floaters:
+            scene = drawable(scene)
+            scene = scene.delete(find_floaters(scene))
+        return scene
+
+    def _split_at_cuts(self, scene: Scene, to_flags: Similarity) -> Scene:
+        from nht_nerfstudio.editor.cuts import split_at_edge
+
+        for box in (self.crop, self.select if self.keep or self.delete else None):
+            if box is not None:
+                scene = split_at_edge(scene, lambda points, box=box: _in_box(to_flags(points), box))  # type: ignore[misc]
+        return scene
 
     def _kept(self, centres: Tensor, selected: Tensor) -> Tensor:
         """Returns [N] which primitives the cuts leave. Refuses an empty selection, and cuts that leave nothing."""

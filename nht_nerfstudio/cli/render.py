@@ -6,10 +6,9 @@ from nht_nerfstudio.cli.arguments import Colour, Source, check_background
 from nht_nerfstudio.console import progress, say
 from nht_nerfstudio.errors import InputError
 
-_ORBIT_SECONDS = 5.0
-_MAX_ORBIT_SECONDS = 3600
-_ORBIT_FRAME_RATE = 24
-_ORBIT_SIZE = (960, 540)
+_MAX_SECONDS = 3600
+_FRAME_RATE = 24
+_SIZE = (960, 540)
 
 
 def render(
@@ -21,34 +20,32 @@ def render(
     size: tuple[int, int] | None = None,
     background: Colour = None,
 ) -> None:
-    """Draw an orbit of a scene, or a camera path. It needs neither the photos nor the run.
+    """Draw a video of a scene. It needs neither the photos nor the run.
 
     Args:
         source: The scene to draw: a .nht file, or any other source of `nht export`.
         output: The .mp4 file to write, or a folder for PNG pictures.
-        camera_path: A JSON file from the Render tab of ns-viewer. Without one, the camera orbits.
-        seconds: The length of the orbit, at 24 frames a second. The default is 5.
-        size: The width and height of the orbit's frames, in pixels. The default is 960 540.
+        camera_path: A JSON file from the Render tab of ns-viewer. Without one, the camera orbits an object, and
+            follows the filmed path through any other scene.
+        seconds: The video's length, at 24 frames a second. The default is 5 for an orbit, and up to 30 for a long path.
+        size: The width and height of the frames, in pixels. The default is 960 540.
         background: The colour to show where the scene is empty, as red, green and blue from 0 to 1.
     """
     check_background(background)
     if camera_path is not None and (seconds is not None or size is not None):
-        raise InputError("--seconds and --size are for the orbit, and a camera path has its own. Leave them out.")
+        raise InputError("--seconds and --size are for the default path. A camera path has its own, so leave them out.")
     from nht_nerfstudio.cli.camera_path import CameraPath, draw_frames, read_camera_path
     from nht_nerfstudio.exports.video import check_destination, write_frames
     from nht_nerfstudio.formats.sources import load
-    from nht_nerfstudio.novel_views.extent import measure_extent
-    from nht_nerfstudio.novel_views.orbit import orbit
+    from nht_nerfstudio.novel_views.default_path import default_path
 
-    seconds = _ORBIT_SECONDS if seconds is None else seconds
-    width, height = _ORBIT_SIZE if size is None else size
-    _check_orbit(seconds, width, height)
+    width, height = _SIZE if size is None else size
+    _check_length_and_size(seconds, width, height)
     check_destination(output)
     scene = load(source)
     if camera_path is None:
-        orbit_frames = max(1, round(seconds * _ORBIT_FRAME_RATE))
-        viewpoints = orbit(measure_extent(scene), orbit_frames, width, height)
-        path = CameraPath(viewpoints, seconds=orbit_frames / _ORBIT_FRAME_RATE)
+        viewpoints = default_path(scene, seconds, _FRAME_RATE, width, height)
+        path = CameraPath(viewpoints, seconds=len(viewpoints) / _FRAME_RATE)
     else:
         path = read_camera_path(camera_path)
 
@@ -58,10 +55,10 @@ def render(
     say(f"Wrote {frame_count} frames to {output}.")
 
 
-def _check_orbit(seconds: float, width: int, height: int) -> None:
+def _check_length_and_size(seconds: float | None, width: int, height: int) -> None:
     from nht_nerfstudio.render.native import MAX_IMAGE_SIDE
 
-    if not 0 < seconds <= _MAX_ORBIT_SECONDS:
-        raise InputError(f"--seconds is {seconds}. It must be more than 0, and at most {_MAX_ORBIT_SECONDS}.")
+    if seconds is not None and not 0 < seconds <= _MAX_SECONDS:
+        raise InputError(f"--seconds is {seconds}. It must be more than 0, and at most {_MAX_SECONDS}.")
     if not 0 < min(width, height) <= max(width, height) <= MAX_IMAGE_SIDE:
         raise InputError(f"--size is {width} {height}. Each must be from 1 to {MAX_IMAGE_SIDE}.")

@@ -1,17 +1,39 @@
 """`nht view`. Nothing heavy is imported until it runs."""
 
+import os
+import signal
+from pathlib import Path
+
 from nht_nerfstudio.cli.arguments import Source
+from nht_nerfstudio.console import warn
+from nht_nerfstudio.errors import InputError
 
 
-def view(source: Source, /, host: str = "127.0.0.1", port: int = 7007) -> None:
-    """Show a scene in the browser. It needs neither the photos nor the run.
+def view(source: Source, /, host: str = "127.0.0.1", port: int = 7007, output_dir: Path | None = None) -> None:
+    """Show a scene in the browser, with tools to clean, measure and present it. It needs no photos.
 
     Args:
         source: The scene to show: a .nht file, or any other source of `nht export`.
-        host: The address to listen on. There is no login, so all who can reach it see the scene.
+        host: The address to listen on. Whoever knows the address that is printed can edit and save the scene.
         port: The port to listen on. If it is taken, the next free one is used.
+        output_dir: The folder to save into. The default is the source's own.
     """
+    from nht_nerfstudio.editor.server import listen, serve
+    from nht_nerfstudio.editor.session import Session
     from nht_nerfstudio.formats.sources import load
-    from nht_nerfstudio.viewer.standalone import serve
 
-    serve(load(source), source.name, host, port)
+    source = source.expanduser()
+    scene = load(source)
+    folder = output_dir.expanduser() if output_dir else source if source.is_dir() else source.parent
+    if folder.name == "nerfstudio_models" and not output_dir:  # nerfstudio takes every file there for a checkpoint.
+        folder = folder.parent
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"--output-dir {folder} is a file. Give a folder.")
+    if folder.exists() and not os.access(folder, os.W_OK):
+        warn(f"{folder} cannot be written, so no edit can be saved. Give another folder with --output-dir.")
+    server = listen(Session(scene, source, folder.resolve()), host, port)
+    # A closed terminal or a `kill` ends it as Ctrl-C does, which keeps the edits.
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.default_int_handler)
+    serve(server, source.name)

@@ -42,7 +42,7 @@ def scene_frame(camera_to_worlds: np.ndarray, points: np.ndarray | None = None, 
     elif np.linalg.norm(up) < 1e-6:
         up = poses[0, :3, 1]
     up = up / np.linalg.norm(up)
-    rotation = _rotation_onto_z(_levelled(up, poses) if level else up)
+    rotation = rotation_onto_z(_levelled(up, poses) if level else up)
     if points is None or len(points) == 0:
         centre = _focus(poses)
     else:
@@ -111,7 +111,7 @@ def _geometric_median(points: np.ndarray) -> np.ndarray:
     return median
 
 
-def _rotation_onto_z(up: np.ndarray) -> np.ndarray:
+def rotation_onto_z(up: np.ndarray) -> np.ndarray:
     """Returns the shortest rotation of a unit vector onto +z, after a half turn about x if the vector points down."""
     flip = np.diag([1.0, -1.0, -1.0]) if up[2] < 0 else np.eye(3)
     x, y, z = flip @ up

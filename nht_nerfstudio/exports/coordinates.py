@@ -5,10 +5,12 @@ import math
 from pathlib import Path
 from typing import Literal, NamedTuple, get_args
 
+import numpy as np
 import torch
 
 from nht_nerfstudio.atomic import whole_file
 from nht_nerfstudio.console import say
+from nht_nerfstudio.data.units import rotation_onto_z
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.scene.scene import Scene, median_sphere
 from nht_nerfstudio.scene.similarity import Similarity, similarity_from
@@ -53,7 +55,7 @@ def frame_for(scene: Scene, coordinates: Coordinates, y_up: bool = False) -> Fra
     """
     to_file = to_coordinates(scene, coordinates)
     if y_up:
-        to_file = _with_y_up(to_file)
+        to_file = _with_y_up(to_file, scene.presentation.up)
     sphere = median_sphere(scene.primitives.centres)
     # The radius takes in the cameras too, so that a small crop of an ordinary scene gets no offset.
     camera_distances = [float((viewpoint.pose[:, 3] - sphere.centre).norm()) for viewpoint in scene.viewpoints]
@@ -77,13 +79,14 @@ def write_offset(path: Path, frame: Frame) -> None:
     say(f"The coordinates are too large for float32. Add {frame.offset} to the positions, as {offset_path} records.")
 
 
-def _with_y_up(to_file: Similarity) -> Similarity:
-    """Turns the file's coordinates about their origin, so that the scene's up, which is its z axis, becomes y."""
-    _, y_cosine, z_cosine = to_file.rotation[:, 2].tolist()
+def _with_y_up(to_file: Similarity, up: tuple[float, ...] | None) -> Similarity:
+    """Turns the file's coordinates about their origin, so that the scene's `up`, by default its z axis, becomes y."""
+    upright = to_file.rotation if up is None else to_file.rotation @ torch.from_numpy(rotation_onto_z(np.array(up))).T
+    _, y_cosine, z_cosine = upright[:, 2].tolist()
     min_cosine = math.cos(math.radians(_MAX_TILT_IN_DEGREES))
     if y_cosine > min_cosine:
         return to_file
     turn = to_file.rotation.new_tensor(_Y_UP_FROM_Z_UP)
     if z_cosine <= min_cosine:
-        turn = turn @ to_file.rotation.T
+        turn = turn @ upright.T
     return Similarity(turn @ to_file.rotation, to_file.scale, turn @ to_file.shift)

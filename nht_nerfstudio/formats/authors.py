@@ -18,8 +18,9 @@ from torch import Tensor
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.formats.authors_decoder import convert_decoder
 from nht_nerfstudio.formats.checksums import check_zip_members
+from nht_nerfstudio.formats.entries import RecordError, entry
 from nht_nerfstudio.formats.loading import load_tensors
-from nht_nerfstudio.formats.records import RecordError, entry, primitives_from_record
+from nht_nerfstudio.formats.records import primitives_from_record
 from nht_nerfstudio.primitives import GAUSSIAN, TENSOR_NAMES, Primitives
 from nht_nerfstudio.scene.scene import Scene, median_sphere
 from nht_nerfstudio.scene.viewpoints import ring

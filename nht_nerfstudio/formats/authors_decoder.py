@@ -11,7 +11,7 @@ from torch import Tensor
 from nht_nerfstudio.console import warn
 from nht_nerfstudio.decoder.network import PADDING, VIEW_CHANNELS
 from nht_nerfstudio.errors import InputError
-from nht_nerfstudio.formats.records import RecordError, entry, is_number
+from nht_nerfstudio.formats.entries import RecordError, entry, is_number
 from nht_nerfstudio.render.blend import SH_BASE
 from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.scene.decoder import DIRECTION_SCALE, redirected

@@ -12,15 +12,9 @@ from torch import Tensor
 from nht_nerfstudio.atomic import whole_file
 from nht_nerfstudio.errors import InputError, refuse_newer
 from nht_nerfstudio.formats.checksums import ZipWriter, check_zip
+from nht_nerfstudio.formats.entries import RecordError, entry
 from nht_nerfstudio.formats.loading import load_tensors
-from nht_nerfstudio.formats.records import (
-    RecordError,
-    entry,
-    record_from_scene,
-    record_from_settings,
-    scene_from_record,
-    settings,
-)
+from nht_nerfstudio.formats.records import record_from_scene, record_from_settings, scene_from_record, settings
 from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.training.recipe import Recipe
 from nht_nerfstudio.training.schedule import Schedule

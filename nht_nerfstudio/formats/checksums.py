@@ -12,7 +12,7 @@ import zlib
 from pathlib import Path
 from typing import BinaryIO
 
-from nht_nerfstudio.formats.records import RecordError
+from nht_nerfstudio.formats.entries import RecordError
 
 _PREFIX = "crc32:"
 _BLANK = f"{_PREFIX}00000000"

@@ -5,7 +5,7 @@ import torch
 import zstandard
 from torch import Tensor
 
-from nht_nerfstudio.formats.records import RecordError, entry, numbers
+from nht_nerfstudio.formats.entries import RecordError, entry, numbers
 from nht_nerfstudio.primitives import Primitives
 
 _FIXED_STEPS = {"quats": 2**-10, "scales": 2**-6, "opacities": 2**-4}

@@ -12,21 +12,15 @@ from torch import Tensor
 from nht_nerfstudio.atomic import whole_file
 from nht_nerfstudio.errors import InputError, refuse_newer
 from nht_nerfstudio.formats.checksums import check_safetensors, write_safetensors
+from nht_nerfstudio.formats.entries import RecordError, entry
 from nht_nerfstudio.formats.packing import pack, unpack
-from nht_nerfstudio.formats.records import (
-    RecordError,
-    entry,
-    record_from_scene,
-    scene_from_record,
-    settings,
-    version_for,
-)
+from nht_nerfstudio.formats.records import record_from_scene, scene_from_record, settings, version_for
 from nht_nerfstudio.primitives import TENSOR_NAMES
 from nht_nerfstudio.primitives.ellipsoid import unit_quats
 from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.scene.scene import Scene, drawable
 
-VERSION = 2
+VERSION = 3
 _METADATA_KEY = "nht"
 _HEAD_TENSORS = ("matrix", "moments")
 # Log scales and logits are clamped to this size, beyond which they draw no differently.

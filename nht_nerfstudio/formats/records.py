@@ -1,7 +1,6 @@
 """A scene as tensors and plain values, and the checks on the way back. docs/formats.md describes the record."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import asdict, fields
 from typing import Any, TypeVar
 
@@ -9,53 +8,20 @@ import torch
 from torch import Tensor
 
 from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.formats.entries import RecordError, entry, floats, is_number, numbers, rigid_poses
+from nht_nerfstudio.formats.presentation import presentation_from_record, record_from_presentation
 from nht_nerfstudio.primitives import Kind, Primitives
 from nht_nerfstudio.render.cameras import CameraType, Optics
 from nht_nerfstudio.render.native import MAX_IMAGE_SIDE
 from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.scene.head import Head
+from nht_nerfstudio.scene.presentation import Presentation
 from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.scene.viewpoints import MAX_CAMERAS, Viewpoint
 
-T = TypeVar("T")
 Settings = TypeVar("Settings", bound=Appearance)
 
 _SETTINGS_OF_VERSION_2 = "pixel_filter", "cull_by_centre"
-
-
-class RecordError(ValueError):
-    """Says what is wrong with a record. The reader of a file adds the file's name and the remedy."""
-
-
-def entry(record: object, key: str, kind: type[T]) -> T:
-    """Returns the record's value for the key, which must be of that type."""
-    if not isinstance(record, Mapping) or key not in record:
-        raise RecordError(f"it has no '{key}'")
-    if not isinstance(record[key], kind):
-        raise RecordError(f"its '{key}' is not a {kind.__name__}")
-    return record[key]
-
-
-def floats(record: object, key: str, *shape: int) -> Tensor:
-    """Returns a float32 tensor of that shape, in which -1 stands for any length."""
-    tensor = entry(record, key, Tensor)
-    if not _has_shape(tensor, shape) or tensor.dtype != torch.float32:
-        raise RecordError(f"its '{key}' is {tensor.dtype} {list(tensor.shape)}, not torch.float32 {list(shape)}")
-    return tensor
-
-
-def numbers(record: object, key: str, *lengths: int) -> list[float]:
-    """Returns a list of finite numbers, which must have one of those lengths."""
-    values = entry(record, key, list)
-    all_finite = all(is_number(value) and abs(value) < 1e38 for value in values)
-    if len(values) not in lengths or not all_finite:
-        raise RecordError(f"its '{key}' is not {' or '.join(map(str, lengths))} finite numbers")
-    return list(map(float, values))
-
-
-def is_number(value: object) -> bool:
-    """Tells whether a value is an int or a float. A bool is neither."""
-    return type(value) in (int, float)
 
 
 def settings(record: object, key: str, kind: type[Settings]) -> Settings:
@@ -77,7 +43,12 @@ def record_from_settings(values: Appearance) -> dict[str, Any]:
 
 
 def version_for(scene: Scene) -> int:
-    """Returns the earliest version that holds the scene. Version 2 adds the other cameras, and some settings."""
+    """Returns the earliest version that holds the scene.
+
+    Version 2 adds the other cameras and some settings, and version 3 the presentation.
+    """
+    if record_from_presentation(scene.presentation):
+        return 3
     has_new_settings = any(getattr(scene.appearance, name) for name in _SETTINGS_OF_VERSION_2)
     return 2 if scene.other_viewpoints or has_new_settings else 1
 
@@ -97,6 +68,8 @@ def record_from_scene(scene: Scene) -> dict[str, Any]:
         record["head"] = scene.head._asdict()
     if scene.other_viewpoints:
         record["other_cameras"] = list(map(_record_from_viewpoint, scene.other_viewpoints))
+    if presentation := record_from_presentation(scene.presentation):
+        record["presentation"] = presentation
     return record
 
 
@@ -113,6 +86,7 @@ def scene_from_record(record: object, device: torch.device) -> Scene:
         to_capture=_to_capture(record),
         viewpoints=_viewpoints(record),
         other_viewpoints=_other_viewpoints(record),
+        presentation=_presentation(record),
         head=_head(record, appearance, device),
     )
 
@@ -128,12 +102,6 @@ def primitives_from_record(record: object, kind: Kind, num_features: int) -> Pri
         opacities=floats(record, "opacities", count),
         features=floats(record, "features", count, num_features),
     )
-
-
-def _has_shape(tensor: Tensor, shape: tuple[int, ...]) -> bool:
-    if tensor.ndim != len(shape):
-        return False
-    return all(wanted in (-1, length) for wanted, length in zip(shape, tensor.shape, strict=True))
 
 
 def _background(record: object) -> tuple[float, float, float] | None:
@@ -189,14 +157,16 @@ def _viewpoint_from_record(record: object) -> Viewpoint:
         raise RecordError(f"it has a camera of {width}x{height} pixels")
 
     fx, fy, cx, cy = numbers(record, "intrinsics", 4)
-    pose = torch.tensor(numbers(record, "pose", 12)).view(3, 4)
+    pose = rigid_poses(numbers(record, "pose", 12))[0]
     distortion_lengths = (12,) if type_name == "FISHEYE624" else (0, 6, 12)
     distortion = numbers(record, "distortion", *distortion_lengths)
-    rotation = pose[:, :3]
-    is_rigid = torch.allclose(rotation.T @ rotation, torch.eye(3), atol=0.1)
-    if fx == 0 or fy == 0 or not is_rigid:
-        raise RecordError("it has a camera with no focal length, or whose pose is not rigid")
+    if fx == 0 or fy == 0:
+        raise RecordError("it has a camera with no focal length")
     return Viewpoint(Optics(CameraType[type_name], width, height, (fx, fy, cx, cy), tuple(distortion)), pose)
+
+
+def _presentation(record: Any) -> Presentation:
+    return presentation_from_record(entry(record, "presentation", dict) if "presentation" in record else {})
 
 
 def _head(record: Any, appearance: Appearance, device: torch.device) -> Head | None:

@@ -13,6 +13,7 @@ from nht_nerfstudio.initialisation.primitives import distinct_points, initial_pr
 from nht_nerfstudio.initialisation.seed_points import FEW_POINTS, choose_seed_points
 from nht_nerfstudio.render.cameras import Cameras, optics_of, pose_of
 from nht_nerfstudio.scene.decoder import initial_weights
+from nht_nerfstudio.scene.presentation import Presentation, path_from
 from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.scene.viewpoints import Viewpoint, spread_out
 from nht_nerfstudio.stereo.depths import PhotoDepths
@@ -66,6 +67,7 @@ def first_scene(photos: TrainingSet, recipe: Recipe, seed: int) -> tuple[Scene, 
         photos.background,
         to_capture=photos.to_capture,
         viewpoints=tuple(Viewpoint(optics_of(camera), pose_of(camera).cpu()) for camera in start_cameras),
+        presentation=Presentation(path_from(photos.cameras.camera_to_worlds)),
     )
     return scene, units
 

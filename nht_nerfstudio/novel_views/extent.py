@@ -31,6 +31,8 @@ class SceneExtent(NamedTuple):
     """[3] the median of the points that the cameras see."""
     up: Tensor
     """[3] the unit vector that points up."""
+    points: tuple[Tensor, ...] = ()
+    """For each camera, [P, 3] the surface that it sees, without a far background."""
 
     @property
     def poses(self) -> Tensor:
@@ -57,7 +59,9 @@ def measure_extent(scene: Scene) -> SceneExtent:
         targets = points if len(points) > 0 else focus[None]
         distances.append((targets - pose[:, 3]).norm(dim=1).median())
     _, _, up = torch.from_numpy(scene_frame(poses.numpy()).rotation).float()
-    return SceneExtent(viewpoints, torch.stack(distances).clamp(min=1e-12), focus, up)
+    if scene.presentation.up is not None:
+        up = torch.tensor(scene.presentation.up)
+    return SceneExtent(viewpoints, torch.stack(distances).clamp(min=1e-12), focus, up, tuple(points_by_view))
 
 
 def fitting_focal(optics: Optics, width: int, height: int) -> float:

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.linalg import cross
 from torch.nn import functional
 
-from nht_nerfstudio.novel_views.extent import SceneExtent, fitting_focal
-from nht_nerfstudio.scene.viewpoints import Viewpoint, looking_at, pinhole
+from nht_nerfstudio.novel_views.extent import SceneExtent
+from nht_nerfstudio.scene.viewpoints import looking_at
 
 # Cameras that leave no wider gap between their azimuths have gone all round.
 _FULL_CIRCLE_GAP = math.radians(100)
@@ -16,7 +16,7 @@ _MIN_SWING = math.radians(10)
 _MAX_ELEVATION = math.radians(80)
 
 
-def orbit(extent: SceneExtent, frames: int, width: int, height: int) -> list[Viewpoint]:
+def orbit(extent: SceneExtent, frames: int) -> list[Tensor]:
     """Loops round the focus at the start cameras' height. If they did not go all round, it swings over their arc."""
     up = extent.up
     least_aligned_axis = torch.eye(3)[up.abs().argmin()]
@@ -33,8 +33,7 @@ def orbit(extent: SceneExtent, frames: int, width: int, height: int) -> list[Vie
 
     horizontal = azimuths.cos()[:, None] * east + azimuths.sin()[:, None] * north
     backs = math.cos(elevation) * horizontal + math.sin(elevation) * up
-    optics = pinhole(width, height, fitting_focal(extent.viewpoints[0].optics, width, height))
-    return [Viewpoint(optics, looking_at(extent.focus, extent.focus + radius * back, up)) for back in backs]
+    return [looking_at(extent.focus, extent.focus + radius * back, up) for back in backs]
 
 
 def _path_azimuths(camera_azimuths: Tensor, frames: int) -> Tensor:

@@ -22,6 +22,7 @@ from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.scene.decoder import decode, decode_fully, empty_space_colours, redirected
 from nht_nerfstudio.scene.frame import Frame, draw_frame
 from nht_nerfstudio.scene.head import Head
+from nht_nerfstudio.scene.presentation import Presentation
 from nht_nerfstudio.scene.selection import in_box, mask_from
 from nht_nerfstudio.scene.similarity import similarity_from, transform_primitives, transform_viewpoint
 from nht_nerfstudio.scene.viewpoints import Viewpoint, ring, views_of
@@ -55,6 +56,7 @@ class Scene:
     """The start cameras, the most central one first."""
     other_viewpoints: tuple[Viewpoint, ...] = ()
     """The training cameras that are not start cameras. Only a scene with a head keeps them, to select objects from."""
+    presentation: Presentation = field(default_factory=Presentation)
 
     def __len__(self) -> int:
         """Returns the number of primitives."""
@@ -128,7 +130,8 @@ class Scene:
             decoder = redirected(self.decoder, self.appearance, similarity.rotation.T)
             viewpoints = tuple(transform_viewpoint(viewpoint, similarity) for viewpoint in self.viewpoints)
             others = tuple(transform_viewpoint(viewpoint, similarity) for viewpoint in self.other_viewpoints)
-            return replace(self, primitives=after, decoder=decoder, viewpoints=viewpoints, other_viewpoints=others)
+            moved = replace(self, primitives=after, decoder=decoder, viewpoints=viewpoints, other_viewpoints=others)
+            return replace(moved, presentation=self.presentation.transformed(similarity))
         merged = self.primitives.detach().map(lambda old, new: old.index_put((mask,), new), after)
         return replace(self, primitives=merged)
 

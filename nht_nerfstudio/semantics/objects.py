@@ -63,16 +63,12 @@ class Selection(NamedTuple):
 class Selector:
     """Looks at a scene from its training cameras once, and then makes any number of selections.
 
-    It keeps a copy of the scene, so training may go on meanwhile.
+    It keeps a copy of the scene, so training may go on meanwhile. Clicks need no semantic head, but a text does.
     """
 
     def __init__(self, scene: Scene) -> None:
-        head = head_of(scene)
-        self.scene = replace(
-            drawable(scene),
-            decoder=scene.decoder.clone(),
-            head=head._replace(matrix=head.matrix.clone(), moments=head.moments.clone()),
-        )
+        head = scene.head and scene.head._replace(matrix=scene.head.matrix.clone(), moments=scene.head.moments.clone())
+        self.scene = replace(drawable(scene), decoder=scene.decoder.clone(), head=head)
         whole = survey(self.scene)
         self._seen = whole.weights > _MIN_SEEN_WEIGHT
         if not self._seen.any():

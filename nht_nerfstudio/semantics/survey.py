@@ -14,17 +14,22 @@ from torch.nn import functional
 
 from nht_nerfstudio.console import progress
 from nht_nerfstudio.decoder.network import Probe
+from nht_nerfstudio.novel_views.extent import measure_extent
 from nht_nerfstudio.render.blend import BlendOptions
 from nht_nerfstudio.render.rasterize import rasterize
 from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.scene.head import Head
-from nht_nerfstudio.scene.scene import Scene, draw, head_of, viewpoints_of
+from nht_nerfstudio.scene.scene import Scene, draw, viewpoints_of
 from nht_nerfstudio.scene.viewpoints import views_of
 
 # The views are as large as gives about this many pixels to each primitive, in all of them together.
 _PIXELS_PER_PRIMITIVE = 40
 _MIN_SIDE = 96
 _FEATURE_COMPONENTS = 32
+# Without a head, primitives are alike within this share of the cameras' distance, and this difference in colour.
+_ALIKE_PLACES = 0.2
+_ALIKE_COLOURS = 0.5
+_WAVES = 96
 
 
 class Survey(NamedTuple):
@@ -39,22 +44,24 @@ class Survey(NamedTuple):
     colours: Tensor
     """[N, 3]"""
     features: Tensor
-    """[N, F] the features' first principal components, of unit length."""
+    """[N, F] the features' first principal components, of unit length. Without a head, a code of place and colour."""
 
 
 def survey(scene: Scene) -> Survey:
-    rows = _principal_rows(head_of(scene))
-    probe = Probe(rows, kept=len(rows))
-    widths = [1, 3, 3, 3, len(rows)]
-    sums = rows.new_zeros(len(scene), sum(widths))
+    probe = None if scene.head is None else Probe(rows := _principal_rows(scene.head), kept=len(rows))
+    widths = [1, 3, 3, 3, 0 if probe is None else probe.kept]
+    sums = scene.primitives.means.new_zeros(len(scene), sum(widths))
     for view in training_views(scene):
         outputs = draw(scene, view, None, probe)
-        features = functional.normalize(outputs["probed"][: len(rows)], dim=0).permute(1, 2, 0)
         points = surface_points(view, outputs["depth"])
-        images = [torch.ones_like(outputs["depth"]), points, outputs["normals"], outputs["rgb"], features]
+        images = [torch.ones_like(outputs["depth"]), points, outputs["normals"], outputs["rgb"]]
+        if probe is not None:
+            images.append(functional.normalize(outputs["probed"][: probe.kept], dim=0).permute(1, 2, 0))
         sums += weighted_sums(scene, view, torch.cat(images, dim=2))
     weights, points, normals, colours, features = sums.nan_to_num(0, 0, 0).cpu().split(widths, dim=1)
     divisors = weights.clamp(min=1e-10)
+    if probe is None:
+        features = _plain_features(scene, colours / divisors)
     return Survey(
         weights=weights[:, 0],
         points=points / divisors,
@@ -98,6 +105,14 @@ def surface_points(view: View, depth: Tensor) -> Tensor:
     if view.ray_grid.origins is not None:
         in_camera = in_camera + view.ray_grid.origins.permute(1, 2, 0)
     return in_camera @ view.camera_to_world[:, :3].T + view.camera_to_world[:, 3]
+
+
+def _plain_features(scene: Scene, colours: Tensor) -> Tensor:
+    """Returns random Fourier features, whose cosine falls as a Gaussian with the gaps in place and in colour."""
+    places = scene.primitives.centres.cpu() / (_ALIKE_PLACES * measure_extent(scene).distance)
+    frequencies = torch.randn(6, _WAVES, generator=torch.Generator().manual_seed(0))
+    phases = torch.cat([places, colours / _ALIKE_COLOURS], dim=1) @ frequencies
+    return torch.cat([phases.sin(), phases.cos()], dim=1)
 
 
 def _principal_rows(head: Head) -> Tensor:

@@ -1,8 +1,4 @@
-"""The display controls that both viewers offer, and what they draw.
-
-Each viewer implements `Panel` with its own widgets: viser_panel.py for `nht view`, and plugin/viewer_controls.py for
-nerfstudio's viewer. A control that is added to `DisplayControls` appears in both.
-"""
+"""The display controls of nerfstudio's viewer, and what they draw. plugin/viewer_controls.py has their widgets."""
 
 from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar
@@ -66,11 +62,6 @@ class DisplayControls:
             "Own background", False, hint="Show the background colour where the scene is not opaque."
         )
         self.background = panel.colour_picker("Background", (255, 255, 255))
-
-    def draw_picture(self, scene: Scene, view: View) -> Tensor:
-        """Returns the chosen picture [H, W, 3], and renders nothing that it does not need."""
-        scene = self._resized(scene)
-        return self._picture(scene, view, lambda: draw(scene, view, self._background_or(None)))
 
     def draw_outputs(self, scene: Scene, view: View, background: Colour | None, renderer: Renderer = draw) -> Outputs:
         """Returns all of the renderer's outputs, with the chosen picture as `rgb`."""

@@ -9,20 +9,20 @@ import html
 import io
 import json
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from string import Template
 from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image, ImageFilter
 
-from nht_nerfstudio.novel_views.extent import measure_extent
 from nht_nerfstudio.scene.decoder import DIRECTION_SCALE
 from nht_nerfstudio.scene.scene import Scene, draw_colours, drawable, viewpoints_of
-from nht_nerfstudio.scene.viewpoints import as_pinhole, views_of
+from nht_nerfstudio.scene.viewpoints import Viewpoint, as_pinhole, pinhole, views_of
 from nht_nerfstudio.web.bundle import APP, compact_text, script_from
 from nht_nerfstudio.web.records import Records, records_from
-from nht_nerfstudio.web.tour import round_trip, start_cameras
+from nht_nerfstudio.web.visit import visit_description
 from nht_nerfstudio.web.weights import weight_blocks
 
 VERSION = 1
@@ -37,32 +37,46 @@ def write_page(file: BinaryIO, scene: Scene, title: str) -> None:
     """Writes the page. Primitives that are never drawn, and any semantic head, are left out."""
     scene = drawable(scene)
     records = records_from(scene.primitives.to("cpu"), scene.appearance)
-    file.write(viewer_html(title, _poster(scene)).encode(errors="replace"))
-    _write_part(file, [json.dumps(_description(scene, records), allow_nan=False).encode()])
-    _write_part(file, [weight_blocks(scene).tobytes()])
-    for first in range(0, len(scene), CHUNK_SIZE):
-        # A plane holds the same byte of every record, and so has a distribution of its own.
-        planes = np.ascontiguousarray(records.data[first : first + CHUNK_SIZE].T)
-        _write_part(file, (plane.tobytes() for plane in planes))
+    file.write(viewer_html(title, poster_of(scene)).encode(errors="replace"))
+    for text in chain([description_part(scene, records), weights_part(scene)], chunk_parts(records)):
+        file.write(f'\n<script class="part" type="text/plain">{text}</script>'.encode())
     file.write(b"\n</body>\n</html>\n")
 
 
-def viewer_html(title: str, poster: str) -> str:
+def description_part(scene: Scene, records: Records) -> str:
+    return _part([json.dumps(_description(scene, records), allow_nan=False).encode()])
+
+
+def weights_part(scene: Scene) -> str:
+    return _part([weight_blocks(scene).tobytes()])
+
+
+def chunk_parts(records: Records) -> Iterator[str]:
+    for first in range(0, len(records.data), CHUNK_SIZE):
+        # A plane holds the same byte of every record, and so has a distribution of its own.
+        planes = np.ascontiguousarray(records.data[first : first + CHUNK_SIZE].T)
+        yield _part(plane.tobytes() for plane in planes)
+
+
+def viewer_html(title: str, poster: str, with_editor: bool = False) -> str:
     """Returns all of the page that comes before the scene. `poster` is the URL of a picture to show meanwhile."""
+    folders = [APP, APP / "editor"] if with_editor else [APP]
+    styles = "\n".join(compact_text(folder / "style.css") for folder in folders)
     template = Template(compact_text(APP / "index.html").removesuffix("</body>\n</html>"))
     return template.substitute(
         title=html.escape(title),
         poster=poster,
-        style=f"<style>\n{compact_text(APP / 'style.css')}\n</style>",
+        style=f"<style>\n{styles}\n</style>",
+        editor=compact_text(APP / "editor" / "tools.html") if with_editor else "",
+        watchdog=f"<script>\n{script_from(APP / 'watchdog.js')}\n</script>",
         worker=f'<script id="worker" type="text/plain">\n{script_from(APP / "worker.js")}\n</script>',
-        script=f"<script>\n{script_from(APP / 'main.js')}\n</script>",
+        script=f"<script>\n{script_from(folders[-1] / 'main.js')}\n</script>",
     )
 
 
 def _description(scene: Scene, records: Records) -> dict[str, Any]:
     """Returns the `Description` of app/scene/contents.js."""
     appearance = scene.appearance
-    extent = measure_extent(scene)
     return {
         "version": VERSION,
         "count": len(scene),
@@ -80,16 +94,15 @@ def _description(scene: Scene, records: Records) -> dict[str, Any]:
         "viewEncoding": appearance.view_encoding,
         "directionScale": DIRECTION_SCALE,
         "background": scene.background,
-        "up": extent.up.tolist(),
-        "unit": extent.distance,
-        "cameras": start_cameras(extent),
-        "tour": round_trip(extent),
+        **visit_description(scene),
     }
 
 
-def _poster(scene: Scene) -> str:
-    """Returns a small, blurred picture from the first start camera, as a data URL."""
+def poster_of(scene: Scene) -> str:
+    """Returns a small, blurred picture of the opening view, as a data URL."""
     first = viewpoints_of(scene)[0]
+    if (opening := scene.presentation.opening) is not None:
+        first = Viewpoint(pinhole(_POSTER_SIDE, _POSTER_SIDE, _POSTER_SIDE * opening.focal), opening.pose)
     (view,) = views_of([first._replace(optics=as_pinhole(first.optics))], _POSTER_SIDE, scene.decoder.device)
     pixels = (255 * draw_colours(scene, view)).round().byte().cpu().numpy()
     jpeg = io.BytesIO()
@@ -97,9 +110,8 @@ def _poster(scene: Scene) -> str:
     return f"data:image/jpeg;base64,{base64.b64encode(jpeg.getvalue()).decode()}"
 
 
-def _write_part(file: BinaryIO, pieces: Iterable[bytes]) -> None:
+def _part(pieces: Iterable[bytes]) -> str:
     """Each piece gets a Huffman code of its own. There are no repeats to look for, apart from runs of zeros."""
     compressor = zlib.compressobj(wbits=_GZIP_WINDOW, memLevel=9, strategy=zlib.Z_RLE)
     blocks = [compressor.compress(piece) + compressor.flush(zlib.Z_BLOCK) for piece in pieces]
-    text = base64.b64encode(b"".join(blocks) + compressor.flush())
-    file.write(b'\n<script class="part" type="text/plain">' + text + b"</script>")
+    return base64.b64encode(b"".join(blocks) + compressor.flush()).decode()

@@ -53,7 +53,7 @@ def test_a_camera_paths_crop(nht):
         ("--camera-path path.json", {"camera_path": [{"fov": 3}]}, "has no 'camera_to_world'"),
         ("--camera-path path.json", {"seconds": 0}, "2 frames in 0.0 seconds"),
         ("--camera-path path.json", {"render_width": 10**6}, "1000000x16 pixels"),
-        ("--camera-path path.json --seconds 2", {}, "are for the orbit"),
+        ("--camera-path path.json --seconds 2", {}, "are for the default path"),
         ("--output a.nht", {}, "--output cannot be"),
         ("--size 0 5", {}, "--size is 0 5"),
     ],

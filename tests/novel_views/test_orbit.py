@@ -10,7 +10,7 @@ from nht_nerfstudio.scene.viewpoints import ring
 def test_an_orbit_keeps_to_the_arc_that_was_photographed(cameras, low, high):
     focus = torch.zeros(3)
     extent = SceneExtent(ring(focus, 2.0)[:cameras], distances=torch.ones(1), focus=focus, up=torch.eye(3)[2])
-    poses = torch.stack([viewpoint.pose for viewpoint in orbit(extent, frames=24, width=8, height=8)])
+    poses = torch.stack(orbit(extent, frames=24))
     positions = poses[:, :, 3]
     backs = poses[:, :, 2]
     assert torch.allclose(positions, 2 * backs, atol=1e-5)

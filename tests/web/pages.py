@@ -4,11 +4,13 @@ import io
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from urllib.parse import parse_qs
 
 import numpy as np
 import torch
 from PIL import Image
 from playwright.sync_api import sync_playwright
+from scipy.spatial.transform import Rotation
 
 from nht_nerfstudio import export
 from nht_nerfstudio.render.cameras import camera_from
@@ -17,6 +19,8 @@ from nht_nerfstudio.scene.viewpoints import pinhole
 from tests.browser import BROWSER_FLAGS, chromium_path
 
 BARE = "#camera=0&controls=0"
+# The page draws at this share of the window's pixels a side, so that a window with room for the buttons is cheap.
+FEW_PIXELS = "Object.defineProperty(window, 'devicePixelRatio', { value: 0.1 })"
 _MINIMUM_LIMITS = Path(__file__).with_name("minimum_limits.js")
 
 
@@ -78,6 +82,29 @@ def chromium():
         browser = playwright.chromium.launch(executable_path=path, args=BROWSER_FLAGS)
         yield browser
         browser.close()
+
+
+def fragment(tab):
+    return tab.wait().page.evaluate("location.hash")
+
+
+class Seen:
+    """The camera that the page's address names, once the page has come to rest."""
+
+    def __init__(self, tab):
+        (text,) = parse_qs(fragment(tab)[1:])["view"]
+        numbers = np.array(text.split(","), float)
+        self.position = numbers[:3]
+        self.right, self.up, self.back = Rotation.from_quat(numbers[3:7]).as_matrix().T
+        self.distance = numbers[7]
+        self.pivot = self.position - self.distance * self.back
+
+
+def drag(page, right, down, button="left"):
+    page.mouse.move(200, 150)
+    page.mouse.down(button=button)
+    page.mouse.move(200 + right, 150 + down, steps=2)
+    page.mouse.up(button=button)
 
 
 def pixels_of(png):

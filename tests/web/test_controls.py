@@ -1,20 +1,15 @@
 """Using the page: by mouse, keys and touch, and when the file or the browser lets it down."""
 
 from dataclasses import replace
-from urllib.parse import parse_qs
 
 import numpy as np
 import pytest
-from scipy.spatial.transform import Rotation
 
 from nht_nerfstudio import export
 from nht_nerfstudio.novel_views.extent import measure_extent
-from nht_nerfstudio.web.tour import round_trip
+from nht_nerfstudio.novel_views.visit import round_trip
 from tests.samples import psnr, sample
-from tests.web.pages import pixels_of
-
-# The page draws at this share of the window's pixels a side, so that a window with room for the buttons is cheap.
-FEW_PIXELS = "Object.defineProperty(window, 'devicePixelRatio', { value: 0.1 })"
+from tests.web.pages import FEW_PIXELS, Seen, drag, fragment, pixels_of
 
 
 @pytest.fixture(scope="module")
@@ -29,35 +24,12 @@ def file(scene, tmp_path_factory):
     return path
 
 
-def fragment(tab):
-    return tab.wait().page.evaluate("location.hash")
-
-
-class Seen:
-    """The camera that the page's address names, once the page has come to rest."""
-
-    def __init__(self, tab):
-        (text,) = parse_qs(fragment(tab)[1:])["view"]
-        numbers = np.array(text.split(","), float)
-        self.position = numbers[:3]
-        self.right, self.up, self.back = Rotation.from_quat(numbers[3:7]).as_matrix().T
-        self.distance = numbers[7]
-        self.pivot = self.position - self.distance * self.back
-
-
-def drag(page, right, down, button="left"):
-    page.mouse.move(200, 150)
-    page.mouse.down(button=button)
-    page.mouse.move(200 + right, 150 + down, steps=2)
-    page.mouse.up(button=button)
-
-
 def test_mouse_and_keys_move_the_camera(new_tab, file, scene):
-    tab = new_tab(480, 320, script=FEW_PIXELS).open(file, "")
+    tab = new_tab(480, 320, script=FEW_PIXELS).open(file, "#free=1")
     page = tab.page
     page.mouse.move(200, 150)
     page.mouse.wheel(0, -100)
-    page.wait_for_function("location.hash")
+    page.wait_for_function("location.hash.includes('view')")
     zoomed = Seen(tab)
     start = scene.viewpoints[0].pose.numpy()
     way = start[:, 3] - zoomed.position
@@ -201,7 +173,7 @@ def test_a_damaged_file_is_refused(new_tab, file, tmp_path):
     description = whole.index(b'class="part"') + 200
     chunk = len(whole) - 500
     flipped = [whole[:at] + (b"B" if whole[at] == ord("A") else b"A") + whole[at + 1 :] for at in (description, chunk)]
-    for damaged in (*flipped, whole[:chunk], whole[: whole.rindex(b"<script")]):
+    for damaged in (*flipped, whole[:chunk], whole[: whole.rindex(b"<script")], whole[: description - 9000]):
         (tmp_path / "damaged.html").write_bytes(damaged)
         assert "damaged or cut off" in tab.open(tmp_path / "damaged.html", state="error").page.inner_text("body")
 

@@ -7,16 +7,16 @@ import torch
 
 from nht_nerfstudio import export
 from nht_nerfstudio.novel_views.extent import measure_extent
+from nht_nerfstudio.novel_views.visit import round_trip
 from nht_nerfstudio.scene.viewpoints import ring
 from nht_nerfstudio.web.page import viewer_html
-from nht_nerfstudio.web.tour import round_trip
 from tests.samples import sample
 from tests.scenes import random_pose, random_primitives
 
 
 def test_the_viewer_is_small_and_names_no_host():
     text = viewer_html("title", poster="")
-    assert len(text.encode()) < 95_000
+    assert len(text.encode()) < 130_000
     assert "://" not in text.replace("xmlns='http://www.w3.org/2000/svg'", "")
 
 

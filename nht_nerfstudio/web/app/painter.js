@@ -79,7 +79,7 @@ export class Painter {
   async run(startsRough) {
     this.#fitCanvas();
     await this.#sort(this.#frame(1, 1).camera);
-    if (startsRough || this.#subject.advance(0)) {
+    if (!this.#isStopped && (startsRough || this.#subject.advance(0))) {
       await this.#paintWhileMoving();
     }
     while (!this.#isStopped) {

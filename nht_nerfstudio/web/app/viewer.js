@@ -4,21 +4,34 @@ import { Failure } from "./failure.js";
 import { Painter } from "./painter.js";
 import { contextOf } from "./render/context.js";
 import { Renderer } from "./render/renderer.js";
-import { chunkText, readWeights } from "./scene/contents.js";
 import { Helper } from "./scene/helper.js";
 import { setState, showFailure, showProgress } from "./ui/status.js";
-import { fragmentFor, hasControls, readAddress } from "./view/address.js";
-import { facing } from "./view/camera.js";
+import { fragmentFor, hasControls, isFree, readAddress } from "./view/address.js";
+import { facing, inFrameOf, moved } from "./view/camera.js";
 import { Navigation } from "./view/navigation.js";
 
 /** @import { Display } from "./render/renderer.js" */
-/** @import { Description } from "./scene/contents.js" */
+/** @import { Contents } from "./scene/contents.js" */
+/** @import { Camera } from "./view/camera.js" */
+/** @import { Vector } from "./view/vectors.js" */
 
 const LOST = "The browser took the graphics card away from this page. Waiting for it to come back, or reload the page.";
 // The worker always has this many chunks to get on with.
 const CHUNKS_AHEAD = 3;
 
-/** Dispatches "change" when the view changes, and "ready" when its final picture has been drawn. */
+/**
+ * What takes the place of moving the camera. Each method gets CSS pixels, and `press` says whether it takes the drag.
+ * @typedef {object} Tool
+ * @property {(x: number, y: number) => void} [tap]
+ * @property {(x: number, y: number) => boolean} [press]
+ * @property {(x: number, y: number) => void} [drag]
+ * @property {(isCancelled: boolean) => void} [release]
+ */
+
+/**
+ * Dispatches "change" when the view changes, "ready" when its final picture has been drawn, "scene" when the editor
+ * has changed the scene, and "tool" when another tool is taken up.
+ */
 export class Viewer extends EventTarget {
   #gl;
   #helper = new Helper();
@@ -29,19 +42,27 @@ export class Viewer extends EventTarget {
   /** Work that was begun with an earlier context knows by this that it is void. */
   #contextsLost = 0;
   #knownHash = "";
+  #contents;
+  /** @type {Tool | null} */
+  #tool = null;
+  /** A bit for each primitive that is tinted. @type {Uint8Array | null} */
+  #selection = null;
+  /** The view that the address chose, to which a reset returns. @type {Camera | number} */
+  home = 0;
   /** @type {Display} */
   display = { show: "colour", latent: 0, size: 1 };
 
   /**
    * @param {HTMLCanvasElement} canvas
-   * @param {Description} description
+   * @param {Contents} contents
    */
-  constructor(canvas, description) {
+  constructor(canvas, contents) {
     super();
     this.canvas = canvas;
-    this.description = description;
+    this.#contents = contents;
+    this.description = contents.description;
     this.#gl = contextOf(canvas);
-    this.navigation = new Navigation(description, () => this.#invalidate());
+    this.navigation = new Navigation(this.description, () => this.#invalidate());
     this.#followAddress();
     this.#watchSize();
     addEventListener("hashchange", () => this.#followAddress());
@@ -60,27 +81,77 @@ export class Viewer extends EventTarget {
     return fragmentFor({ camera: startCamera ?? camera, display: this.display });
   }
 
+  get tool() {
+    return this.#tool;
+  }
+
+  set tool(tool) {
+    this.#tool = tool;
+    this.canvas.classList.toggle("aiming", tool !== null);
+    this.dispatchEvent(new Event("tool"));
+  }
+
+  /** The camera's focal length in CSS pixels. */
+  get focalPixels() {
+    return this.navigation.camera.focal * Math.sqrt(this.canvas.clientWidth * this.canvas.clientHeight);
+  }
+
   /** Loads the scene, and draws it until the context is lost. */
   async run() {
+    setState("loading");
+    await this.#load(async () => new Renderer(this.#gl, this.description, await this.#contents.weights()));
+  }
+
+  /**
+   * Shows an edited scene, which has the same decoder. It resolves once the scene is loaded.
+   * @param {Contents} contents
+   */
+  async replace(contents) {
+    const renderer = this.#renderer;
+    this.#painter?.stop();
+    this.#painter = null;
+    this.#contents = contents;
+    Object.assign(this.description, contents.description);
+    this.navigation.refresh();
+    this.home = this.description.opening;
+    this.dispatchEvent(new Event("scene"));
+    if (renderer !== null) {
+      renderer.primitives.allocate(this.description);
+      this.#invalidate();
+      await this.#load(async () => renderer);
+    }
+  }
+
+  /** @param {Uint8Array | null} bits */
+  highlight(bits) {
+    this.#selection = bits;
+    if (this.#renderer !== null) {
+      this.#renderer.primitives.selection = bits;
+    }
+    this.#invalidate();
+  }
+
+  /** @param {() => Promise<Renderer>} getRenderer */
+  async #load(getRenderer) {
     const contextsLost = this.#contextsLost;
     const isVoid = () => contextsLost !== this.#contextsLost || this.#gl.isContextLost();
+    /** @param {unknown} error */
+    const fail = (error) => isVoid() || this.#stop(error);
     try {
-      setState("loading");
-      const renderer = new Renderer(this.#gl, this.description, await readWeights());
+      const renderer = await getRenderer();
       await this.#loadChunks(renderer, isVoid);
       if (!isVoid()) {
         this.#renderer = renderer;
+        renderer.primitives.selection = this.#selection;
         this.#painter = new Painter(this.#gl, this.canvas, renderer, this.#helper, {
           advance: (seconds) => this.#advance(seconds),
           view: (aspect) => ({ camera: this.#camera(aspect), display: this.display }),
           notify: (stage) => this.#onStage(stage),
         });
-        await this.#painter.run(hasControls());
+        this.#painter.run(hasControls()).catch(fail);
       }
     } catch (error) {
-      if (!isVoid()) {
-        this.#stop(error);
-      }
+      fail(error);
     }
   }
 
@@ -96,14 +167,67 @@ export class Viewer extends EventTarget {
    * @param {number} y
    */
   focusOn(x, y) {
-    const { clientWidth: width, clientHeight: height } = this.canvas;
-    const { camera } = this.navigation;
-    const focal = camera.focal * Math.sqrt(width * height);
-    const aimed = facing(camera, this.description.up, [x - width / 2, height / 2 - y, -focal]);
-    const distance = this.#renderer?.distanceAhead(aimed);
-    if (distance) {
-      this.navigation.flyTo({ ...aimed, distance });
+    const aimed = this.#aimedAt(this.rayAt(x, y));
+    if (aimed !== null) {
+      this.navigation.flyTo(aimed);
     }
+  }
+
+  /** @param {Vector} place */
+  turnTo(place) {
+    const ray = inFrameOf(this.navigation.camera, place);
+    const aimed = facing(this.navigation.camera, this.description.up, ray);
+    this.navigation.flyTo({ ...aimed, distance: Math.hypot(...ray) });
+  }
+
+  /**
+   * Returns the place on the surface under a point of the canvas, or null if the scene is empty there.
+   * @param {number} x
+   * @param {number} y
+   */
+  placeAt(x, y) {
+    const aimed = this.#aimedAt(this.rayAt(x, y));
+    return aimed && moved(aimed, [0, 0, -aimed.distance]).position;
+  }
+
+  /**
+   * Returns the direction through a point of the canvas, in the camera's frame, with a depth of 1.
+   * @param {number} x
+   * @param {number} y
+   * @returns {Vector}
+   */
+  rayAt(x, y) {
+    const { clientWidth: width, clientHeight: height } = this.canvas;
+    return [(x - width / 2) / this.focalPixels, (height / 2 - y) / this.focalPixels, -1];
+  }
+
+  /**
+   * Returns where on the canvas a place shows, or null if it is behind the camera.
+   * @param {Vector} place
+   */
+  project(place) {
+    const [x, y, z] = inFrameOf(this.navigation.camera, place);
+    const zoom = this.focalPixels / -z;
+    return z < 0 ? { x: this.canvas.clientWidth / 2 + zoom * x, y: this.canvas.clientHeight / 2 - zoom * y } : null;
+  }
+
+  /**
+   * Tells whether a surface lies well in front of a place.
+   * @param {Vector} place
+   */
+  hides(place) {
+    const ray = inFrameOf(this.navigation.camera, place);
+    return (this.#aimedAt(ray)?.distance ?? Number.POSITIVE_INFINITY) < 0.93 * Math.hypot(...ray);
+  }
+
+  /**
+   * Returns the camera turned along a ray, with its pivot on the surface that this meets.
+   * @param {Vector} ray
+   */
+  #aimedAt(ray) {
+    const aimed = facing(this.navigation.camera, this.description.up, ray);
+    const distance = this.#painter && this.#renderer?.distanceAhead(aimed);
+    return distance ? { ...aimed, distance } : null;
   }
 
   /**
@@ -116,7 +240,7 @@ export class Viewer extends EventTarget {
     const loadInTurn = async () => {
       while (begun < primitives.chunkCount) {
         const index = begun++;
-        const text = await chunkText(index);
+        const text = await this.#contents.chunkText(index);
         const records = await this.#helper.ask({ task: "unpack", description: this.description, index, text });
         if (isVoid()) {
           return;
@@ -145,9 +269,12 @@ export class Viewer extends EventTarget {
    */
   #camera(aspect) {
     const { navigation } = this;
+    navigation.aspect = aspect;
     if (navigation.startCamera !== null) {
-      const { focal, verticalFocal } = this.description.cameras[navigation.startCamera];
-      navigation.camera = { ...navigation.camera, focal: hasControls() ? focal : verticalFocal / Math.sqrt(aspect) };
+      const { verticalFocal } = this.description.cameras[navigation.startCamera];
+      const { focal } = navigation.framed(navigation.startCamera);
+      const isOwn = verticalFocal !== undefined && !hasControls();
+      navigation.camera = { ...navigation.camera, focal: isOwn ? verticalFocal / Math.sqrt(aspect) : focal };
     }
     return navigation.camera;
   }
@@ -184,6 +311,8 @@ export class Viewer extends EventTarget {
     this.#knownHash = location.hash;
     const { camera, display } = readAddress(this.description);
     this.display = display;
+    this.home = camera;
+    this.navigation.isFree ||= isFree();
     this.navigation.jumpTo(camera);
   }
 

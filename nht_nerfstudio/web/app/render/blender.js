@@ -18,7 +18,10 @@ import { Program } from "./program.js";
 /** @import { Uniforms } from "./program.js" */
 /** @import { Layers } from "./textures.js" */
 
-/** @typedef {"HARMONICS" | "SPHERICAL" | "PRIMITIVES" | "DEPTH" | "NORMALS"} Quantity What a hit adds to a pixel. */
+/**
+ * What a hit adds to a pixel.
+ * @typedef {"HARMONICS" | "SPHERICAL" | "PRIMITIVES" | "DEPTH" | "NORMALS" | "SELECTION"} Quantity
+ */
 
 // As in web/records.py.
 const LATENTS_PER_PASS = 6;

@@ -24,39 +24,55 @@ export class Primitives {
   #records;
   #order;
   #rowsPerChunk;
-  #chunksPerLayer;
+  #chunksPerLayer = 1;
+  count = 0;
+  chunkCount = 0;
+  /** @type {Uniforms} */
+  uniforms = {};
+  /** A bit for each primitive that the editor has selected. @type {Uint8Array | null} */
+  selection = null;
 
   /**
    * @param {WebGL2RenderingContext} gl
    * @param {Description} description
    */
-  constructor(gl, { count, chunkSize, recordBytes, steps }) {
+  constructor(gl, description) {
     this.#gl = gl;
+    this.defines = { ROW_LENGTH, RECORD_TEXELS: description.recordBytes / TEXEL_BYTES };
+    this.#rowsPerChunk = (description.chunkSize * this.defines.RECORD_TEXELS) / ROW_LENGTH;
+    this.#records = new Texture(gl, gl.TEXTURE_2D_ARRAY, gl.NEAREST);
+    this.#order = new Texture(gl, gl.TEXTURE_2D, gl.NEAREST);
+    this.allocate(description);
+
+    // GPUs draw tiny instances badly, so an instance is a whole row of quads.
+    const indices = Uint16Array.from({ length: 6 * ROW_LENGTH }, (_, at) => 4 * Math.floor(at / 6) + QUAD[at % 6]);
+    gl.bindBuffer(gl.ELEMENT_ARRAY_BUFFER, gl.createBuffer());
+    gl.bufferData(gl.ELEMENT_ARRAY_BUFFER, indices, gl.STATIC_DRAW);
+  }
+
+  /**
+   * Makes room for a scene's primitives, in place of any that were there.
+   * @param {Description} description
+   */
+  allocate({ count, chunkSize, steps }) {
+    const gl = this.#gl;
     this.count = count;
     this.chunkCount = Math.ceil(count / chunkSize);
-    this.defines = { ROW_LENGTH, RECORD_TEXELS: recordBytes / TEXEL_BYTES };
-
-    this.#rowsPerChunk = (chunkSize * this.defines.RECORD_TEXELS) / ROW_LENGTH;
     const chunks = Math.max(1, this.chunkCount);
     const layers = Math.ceil(chunks / Math.floor(ROW_LENGTH / this.#rowsPerChunk));
     this.#chunksPerLayer = Math.ceil(chunks / layers);
     const rowsPerLayer = this.#chunksPerLayer * this.#rowsPerChunk;
     // This forgets any error that is left from a lost context.
     gl.getError();
+    gl.deleteTexture(this.#records.texture);
     this.#records = new Texture(gl, gl.TEXTURE_2D_ARRAY, gl.NEAREST);
     gl.texStorage3D(gl.TEXTURE_2D_ARRAY, 1, gl.RGBA32UI, ROW_LENGTH, rowsPerLayer, layers);
+    gl.deleteTexture(this.#order.texture);
     this.#order = new Texture(gl, gl.TEXTURE_2D, gl.NEAREST);
     gl.texStorage2D(gl.TEXTURE_2D, 1, gl.R32UI, ROW_LENGTH, orderLength(count) / ROW_LENGTH);
     if (gl.getError() !== gl.NO_ERROR) {
       throw new Failure(TOO_LARGE);
     }
-
-    // GPUs draw tiny instances badly, so an instance is a whole row of quads.
-    const indices = Uint16Array.from({ length: 6 * ROW_LENGTH }, (_, at) => 4 * Math.floor(at / 6) + QUAD[at % 6]);
-    gl.bindBuffer(gl.ELEMENT_ARRAY_BUFFER, gl.createBuffer());
-    gl.bufferData(gl.ELEMENT_ARRAY_BUFFER, indices, gl.STATIC_DRAW);
-
-    /** @type {Uniforms} */
     this.uniforms = {
       records: this.#records,
       order: this.#order,
@@ -93,9 +109,17 @@ export class Primitives {
     );
   }
 
-  /** @param {Uint32Array} order */
+  /**
+   * A selected primitive gets the highest bit of its entry.
+   * @param {Uint32Array} order
+   */
   setOrder(order) {
     const gl = this.#gl;
+    const { selection } = this;
+    for (let place = 0; selection !== null && place < this.count; place++) {
+      const index = order[place];
+      order[place] |= (selection[index >> 3] >> (index & 7)) << 31;
+    }
     const rows = order.length / ROW_LENGTH;
     this.#order.bindToUnit(0);
     gl.texSubImage2D(gl.TEXTURE_2D, 0, 0, 0, ROW_LENGTH, rows, gl.RED_INTEGER, gl.UNSIGNED_INT, order);

@@ -17,6 +17,7 @@ import { Layers } from "./textures.js";
 /** @import { Uniforms } from "./program.js" */
 
 /** @typedef {"colour" | "textures" | "primitives" | "depth" | "normals"} Show */
+/** @typedef {Show | "probe" | "selection"} Stage */
 
 /**
  * @typedef {object} Display
@@ -39,9 +40,15 @@ import { Layers } from "./textures.js";
 const EMPTY_SPACE_SIDE = 128;
 const MAX_TARGET_BYTES = 400e6;
 const MAX_PIXELS = 4e6;
+const PROBES = 3;
+// With too few slabs, a trace of a far sky shows through a surface, and adds to its distance.
+const PROBE_SLABS = 16;
 
 /** The targets of frames of one size. */
 class Targets {
+  /** @type {Layers | null} */
+  #selected = null;
+
   /**
    * @param {WebGL2RenderingContext} gl
    * @param {Description} description
@@ -57,7 +64,14 @@ class Targets {
     this.emptySpace = new Layers(gl, Math.min(width, EMPTY_SPACE_SIDE), Math.min(height, EMPTY_SPACE_SIDE), 1);
   }
 
+  /** The share of each pixel that is selected. Only the editor needs it. */
+  get selected() {
+    this.#selected ??= new Layers(this.blended.gl, this.blended.width, this.blended.height, 1);
+    return this.#selected;
+  }
+
   dispose() {
+    this.#selected?.dispose();
     for (const layers of [this.blended, this.beforeSlab, ...this.activations, this.colours, this.emptySpace]) {
       layers.dispose();
     }
@@ -71,7 +85,7 @@ export class Renderer {
   #layerCount;
   /** @type {Quantity} */
   #colourQuantity;
-  /** @type {Map<Show, { blender: Blender, picture: Program }>} */
+  /** @type {Map<Stage, { blender: Blender, picture: Program }>} */
   #stages = new Map();
   /** @type {Map<string, Targets>} */
   #targets = new Map();
@@ -103,9 +117,15 @@ export class Renderer {
    */
   *draw(frame, purpose, destination) {
     const gl = this.#gl;
-    const { blended, beforeSlab, activations, colours, emptySpace } = this.#targetsFor(frame, purpose);
+    const targets = this.#targetsFor(frame, purpose);
+    const { blended, beforeSlab, activations, colours, emptySpace } = targets;
     const uniforms = this.#uniformsFor(frame);
-    const { blender, picture } = this.#stagesFor(frame.display.show);
+    const isProbe = purpose === "probe";
+    const { blender, picture } = this.#stagesFor(isProbe ? "probe" : frame.display.show);
+    const tinting = isProbe || this.primitives.selection === null ? null : this.#stagesFor("selection");
+    if (tinting !== null) {
+      yield* tinting.blender.blend(targets.selected, beforeSlab, uniforms, 1);
+    }
     yield* blender.blend(blended, beforeSlab, uniforms, frame.slabs);
 
     if (frame.display.show === "colour" && this.#decoder !== null) {
@@ -123,28 +143,46 @@ export class Renderer {
     }
     picture.use({ ...uniforms, blended, colours, emptySpace });
     gl.drawArrays(gl.TRIANGLES, 0, 3);
+    if (tinting !== null) {
+      gl.enable(gl.BLEND);
+      gl.blendFuncSeparate(gl.SRC_ALPHA, gl.ONE_MINUS_SRC_ALPHA, gl.ZERO, gl.ONE);
+      tinting.picture.use({ ...uniforms, blended: targets.selected });
+      gl.drawArrays(gl.TRIANGLES, 0, 3);
+      gl.disable(gl.BLEND);
+    }
   }
 
   /**
-   * Returns the distance to what lies on a camera's axis, to a few per cent, or null if next to nothing does.
+   * Returns the distance to what lies on a camera's axis, or null if next to nothing does.
    * @param {Camera} camera
    */
   distanceAhead(camera) {
+    let { distance } = camera;
+    for (let attempt = 0; attempt < PROBES; attempt++) {
+      // This undoes the probe of shaders/picture.frag.
+      const [rough, fine, , accumulation] = this.#probe({ ...camera, distance, focal: 5000 });
+      if (accumulation < 64) {
+        return null;
+      }
+      if (fine > 0 && fine < 255) {
+        return distance * (0.9 + fine / 255 / 5);
+      }
+      distance *= Math.sqrt(Math.max(255 - rough, 0.5) / Math.max(rough, 0.5));
+    }
+    return distance;
+  }
+
+  /** @param {Camera} camera */
+  #probe(camera) {
     const gl = this.#gl;
     const pixel = new Layers(gl, 1, 1, 1, gl.RGBA8);
     /** @type {Display} */
     const display = { show: "depth", latent: 0, size: 1 };
-    const narrow = { ...camera, focal: 500 };
-    Array.from(this.draw({ camera: narrow, display, aspect: 1, width: 1, height: 1, slabs: 1 }, "probe", pixel));
+    Array.from(this.draw({ camera, display, aspect: 1, width: 1, height: 1, slabs: PROBE_SLABS }, "probe", pixel));
     const bytes = new Uint8Array(4);
     gl.readPixels(0, 0, 1, 1, gl.RGBA, gl.UNSIGNED_BYTE, bytes);
     pixel.dispose();
-    // This undoes the depth view of shaders/picture.frag.
-    const [grey, , , accumulation] = bytes;
-    if (accumulation < 64 || grey === 0) {
-      return null;
-    }
-    return camera.distance * Math.sqrt(Math.max(accumulation - grey, 0.5) / grey);
+    return bytes;
   }
 
   /**
@@ -163,18 +201,20 @@ export class Renderer {
 
   /**
    * A view's shaders are compiled when it is first shown.
-   * @param {Show} show
+   * @param {Stage} show
    */
   #stagesFor(show) {
     let stages = this.#stages.get(show);
     if (stages === undefined) {
-      /** @type {Record<Show, Quantity>} */
+      /** @type {Record<Stage, Quantity>} */
       const quantities = {
         colour: this.#colourQuantity,
         textures: this.#colourQuantity,
         primitives: "PRIMITIVES",
         depth: "DEPTH",
         normals: "NORMALS",
+        probe: "DEPTH",
+        selection: "SELECTION",
       };
       const defines = { [show.toUpperCase()]: true, SPHERICAL: this.#decoder === null };
       stages = {

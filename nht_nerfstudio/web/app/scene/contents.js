@@ -4,6 +4,7 @@ import { DAMAGED, Failure } from "../failure.js";
 import { inflated } from "./unpack.js";
 
 /** @import { Camera } from "../view/camera.js" */
+/** @import { Vector } from "../view/vectors.js" */
 
 /**
  * What the integers of a record are multiples of.
@@ -11,12 +12,46 @@ import { inflated } from "./unpack.js";
  */
 
 /**
- * A camera, with its vertical focal length in heights of its picture.
- * @typedef {Camera & { verticalFocal: number }} StartCamera
+ * A training camera also has its vertical focal length in heights of its picture, and how far an object reaches to
+ * the side and up or down in that picture, as tangents.
+ * @typedef {Camera & { verticalFocal?: number, subject?: [number, number] | null }} StartCamera
  */
 
 /**
- * @typedef {object} Description
+ * A grid of the distances to the nearest surface, with the last axis varying fastest.
+ * @typedef {object} WallGrid
+ * @property {Vector} corner The middle of the first voxel.
+ * @property {number} voxel
+ * @property {Vector} shape
+ * @property {string} clearances A byte for each voxel, in base64.
+ * @property {number} step The share of a voxel that those count in.
+ */
+
+/**
+ * Where the scene was filmed from. Its picture is good within `reach` of there, and within `angle` of those directions.
+ * @typedef {{ positions: Vector[], backs: Vector[], reach: number, angle: number, walls: WallGrid }} Filmed
+ */
+
+/** @typedef {{ position: Vector, text: string }} Label */
+
+/**
+ * @typedef {object} Visit
+ * @property {"object" | "room" | "walk" | "survey"} place
+ * @property {Vector} up
+ * @property {Vector} focus The middle of what the cameras see.
+ * @property {number} unit The typical distance from a start camera to what it sees.
+ * @property {StartCamera[]} cameras The start cameras, and then any views that the author chose.
+ * @property {number} opening The index of the first view.
+ * @property {number[]} tour The indices of the tour's stops.
+ * @property {number} chosenStops How many of those the author chose: all, or none.
+ * @property {Filmed} bounds
+ * @property {Label[]} labels
+ * @property {string} lengthUnit It is empty if the scene has no units.
+ * @property {number} lengthScale This turns a length in the scene into such units.
+ */
+
+/**
+ * @typedef {object} Model
  * @property {number} version The version of the page's layout.
  * @property {number} count The number of primitives.
  * @property {number} chunkSize The number of primitives in each chunk but the last.
@@ -33,37 +68,44 @@ import { inflated } from "./unpack.js";
  * @property {"per-ray" | "centre-ray"} viewEncoding
  * @property {number} directionScale
  * @property {number[] | null} background
- * @property {import("../view/vectors.js").Vector} up
- * @property {number} unit The typical distance from a start camera to what it sees.
- * @property {StartCamera[]} cameras
- * @property {number[]} tour The cameras' indices, in the order of a short round trip.
+ */
+
+/** @typedef {Model & Visit} Description */
+
+/**
+ * @typedef {object} Contents
+ * @property {Description} description
+ * @property {() => Promise<Float32Array>} weights
+ * @property {(index: number) => Promise<string>} chunkText
  */
 
 const DESCRIPTION_PART = 0;
 const WEIGHTS_PART = 1;
 const FIRST_CHUNK_PART = 2;
 
-/** @returns {Promise<Description>} */
-export async function readDescription() {
+/**
+ * @param {(index: number) => Promise<string>} partText
+ * @returns {Promise<Contents>}
+ */
+export async function contentsOf(partText) {
   const bytes = await inflated(await partText(DESCRIPTION_PART));
-  return JSON.parse(new TextDecoder().decode(bytes));
+  return {
+    description: JSON.parse(new TextDecoder().decode(bytes)),
+    weights: async () => new Float32Array((await inflated(await partText(WEIGHTS_PART))).buffer),
+    chunkText: (index) => partText(FIRST_CHUNK_PART + index),
+  };
 }
 
-export async function readWeights() {
-  const bytes = await inflated(await partText(WEIGHTS_PART));
-  return new Float32Array(bytes.buffer);
-}
-
-/** @param {number} index */
-export function chunkText(index) {
-  return partText(FIRST_CHUNK_PART + index);
+/** @param {string} text */
+export function bytesFromBase64(text) {
+  return Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
 }
 
 /**
  * Waits until the browser has read all of a part, which it has once anything follows it.
  * @param {number} index
  */
-async function partText(index) {
+export async function partInPage(index) {
   const parts = document.getElementsByClassName("part");
   while (document.readyState === "loading" && !parts[index]?.nextSibling) {
     await moreOfThePage();

@@ -28,7 +28,8 @@ void main() {
   gl_Position = vec4(0.0, 0.0, 2.0, 1.0);
 
   int place = firstPlace + gl_InstanceID * ROW_LENGTH + gl_VertexID / 4;
-  int primitive = int(texelFetch(order, ivec2(place % ROW_LENGTH, place / ROW_LENGTH), 0).r);
+  uint entry = texelFetch(order, ivec2(place % ROW_LENGTH, place / ROW_LENGTH), 0).r;
+  int primitive = int(entry & 0x7fffffffu);
   uvec4 head = recordTexel(primitive, 0);
   vec3 fromEye = uintBitsToFloat(head.xyz) - eye;
   vec3 centre = fromEye * worldFromCamera;
@@ -64,6 +65,8 @@ void main() {
   }
 #elif defined(SPHERICAL)
   values[0] = vec4(sphericalColour(primitive, normalize(fromEye)), 0.0);
+#elif defined(SELECTION)
+  values[0] = vec4(entry >> 31);
 #elif defined(PRIMITIVES)
   values[0] = vec4(vec3(uint(primitive) * COLOUR_STEPS) / 4294967296.0, 0.0);
 #else

@@ -43,6 +43,13 @@ vec3 colourOf(vec4 sums) {
   return vec3(accumulation / (1.0 + range * range));
 }
 
+#elif defined(PROBE)
+// Red tells any distance roughly, and green tells one within a tenth of the pivot's finely.
+vec3 colourOf(vec4 sums) {
+  float range = sums.r / max(1.0 - sums.a, 1e-6);
+  return vec3(1.0 / (1.0 + range * range), 5.0 * (range - 0.9), 0.0);
+}
+
 #elif defined(NORMALS)
 vec3 colourOf(vec4 sums) {
   return 0.5 + 0.5 * (worldFromCamera * sums.xyz) / max(length(sums.xyz), 1e-12);
@@ -56,5 +63,9 @@ vec3 colourOf(vec4 sums) {
 
 void main() {
   vec4 sums = texture(blended, vec3(place, 0.0));
+#ifdef SELECTION
+  picture = vec4(1.0, 0.25, 0.75, 0.55 * sums.r);
+#else
   picture = vec4(colourOf(sums), 1.0 - sums.a);
+#endif
 }

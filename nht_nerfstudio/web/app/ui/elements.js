@@ -16,3 +16,8 @@ export function element(id, type) {
 export function button(id) {
   return element(id, HTMLButtonElement);
 }
+
+/** Tells whether the page lies in a frame of another, and does not fill the screen. */
+export function isFramed() {
+  return window.top !== window && document.fullscreenElement === null;
+}

@@ -38,6 +38,7 @@ const BUTTON_FROM_KEY = {
   r: "reset",
   Home: "reset",
   m: "walk",
+  g: "free",
   f: "full-screen",
   p: "save",
   l: "link",
@@ -56,9 +57,10 @@ export function listenToKeys(viewer) {
     if (event.ctrlKey || event.metaKey || event.altKey || belongsToControl(event)) {
       return;
     }
-    const push = PUSH_FROM_CODE[event.code] ?? PUSH_FROM_KEY[event.key];
-    const buttonId = BUTTON_FROM_KEY[event.key] ?? BUTTON_FROM_KEY[event.key.toLowerCase()];
-    const show = SHOWS[Number(event.key) - 1];
+    const push = PUSH_FROM_CODE[event.code] ?? (event.code.startsWith("Digit") ? undefined : PUSH_FROM_KEY[event.key]);
+    const key = latinKey(event);
+    const buttonId = BUTTON_FROM_KEY[key] ?? BUTTON_FROM_KEY[key.toLowerCase()];
+    const show = SHOWS[Number(key) - 1];
     if (push === undefined && buttonId === undefined && show === undefined) {
       return;
     }
@@ -82,12 +84,25 @@ export function listenToKeys(viewer) {
 }
 
 /**
+ * A letter of another script goes by its place on the keyboard, and so does a digit, for which some layouts need Shift.
+ * @param {KeyboardEvent} event
+ */
+function latinKey({ key, code }) {
+  const isAscii = /^[ -~]+$/.test(key);
+  const byPlace = { Comma: ",", Period: "." }[code] ?? code.match(/^(?:Key|Digit)(.)$/)?.[1];
+  return (isAscii && !code.startsWith("Digit") ? key : byPlace) ?? key;
+}
+
+/**
  * A control that has the focus keeps the keys that work it.
  * @param {KeyboardEvent} event
  */
 function belongsToControl({ target, key }) {
+  if (target instanceof HTMLSelectElement) {
+    return true;
+  }
   if (target instanceof HTMLInputElement) {
-    return key.startsWith("Arrow") || key === "Home" || key === " ";
+    return target.type !== "range" || key.startsWith("Arrow") || key === "Home" || key === " ";
   }
   return target instanceof HTMLButtonElement && key === " ";
 }

@@ -1,7 +1,7 @@
 // The mouse, the wheel, fingers, and the stick that a touch screen gets for walking.
 
 import { clamped } from "../view/vectors.js";
-import { element } from "./elements.js";
+import { button, element, isFramed } from "./elements.js";
 
 /** @import { Navigation } from "../view/navigation.js" */
 /** @import { Viewer } from "../viewer.js" */
@@ -27,9 +27,34 @@ export function listenToPointers(viewer) {
   let travel = 0;
   let lastTap = { x: 0, y: 0, time: Number.NEGATIVE_INFINITY };
 
+  // The tool has this pointer's drag.
+  let toolPointer = -1;
+  // In a frame, the wheel scrolls the host's page until the visitor has clicked the scene.
+  let isEngaged = false;
+  const markFrame = () => document.body.classList.toggle("framed", isFramed());
+  markFrame();
+  document.addEventListener("fullscreenchange", markFrame);
+  document.documentElement.addEventListener("pointerleave", () => {
+    isEngaged = false;
+  });
+
+  /** @param {boolean} isCancelled */
+  function releaseTool(isCancelled) {
+    if (toolPointer !== -1) {
+      toolPointer = -1;
+      viewer.tool?.release?.(isCancelled);
+    }
+  }
+
   canvas.addEventListener("contextmenu", (event) => event.preventDefault());
   canvas.addEventListener("pointerdown", (event) => {
     canvas.setPointerCapture(event.pointerId);
+    isEngaged = true;
+    // A second finger moves the camera, whatever the first had begun.
+    releaseTool(true);
+    if (pointers.size === 0 && event.button === 0 && viewer.tool?.press?.(event.clientX, event.clientY)) {
+      toolPointer = event.pointerId;
+    }
     travel = pointers.size === 0 ? 0 : Number.POSITIVE_INFINITY;
     pointers.set(event.pointerId, { x: event.clientX, y: event.clientY });
   });
@@ -42,15 +67,28 @@ export function listenToPointers(viewer) {
     }
     pointers.set(event.pointerId, now);
     travel += gap(before, now);
+    if (event.pointerId === toolPointer) {
+      viewer.tool?.drag?.(now.x, now.y);
+      return;
+    }
+    if (event.pointerType === "touch") {
+      button("back").hidden = false;
+    }
     // At this scale, what lies at the pivot's distance follows the pointer.
-    const focal = navigation.camera.focal * Math.sqrt(canvas.clientWidth * canvas.clientHeight);
+    const focal = viewer.focalPixels;
+    const isFlying = navigation.isWalking && viewer.description.place === "survey";
+    // A tool that takes the left button leaves turning to the right one.
+    const isSecondary = event.buttons > 1 && !(viewer.tool?.press && event.buttons === 2);
+    const pans = isSecondary || event.shiftKey || event.ctrlKey || event.metaKey;
     const right = now.x - before.x;
     const down = now.y - before.y;
     const other = [...pointers.values()].find((point) => point !== now);
     if (other !== undefined) {
       const zoom = Math.log((gap(now, other) + 1) / (gap(before, other) + 1));
       navigation.push({ zoom, right: -right / 2 / focal, up: down / 2 / focal });
-    } else if (event.buttons > 1 || event.shiftKey || event.ctrlKey || event.metaKey) {
+    } else if (isFlying && !pans) {
+      navigation.push({ right: -right / focal, ahead: down / focal });
+    } else if (pans && !isFlying) {
       navigation.push({ right: -right / focal, up: down / focal });
     } else if (navigation.isWalking) {
       navigation.push({ yaw: right / focal, pitch: down / focal });
@@ -60,10 +98,18 @@ export function listenToPointers(viewer) {
     }
   });
 
-  canvas.addEventListener("pointercancel", (event) => pointers.delete(event.pointerId));
+  canvas.addEventListener("pointercancel", (event) => {
+    pointers.delete(event.pointerId);
+    releaseTool(true);
+  });
   canvas.addEventListener("pointerup", (event) => {
     pointers.delete(event.pointerId);
+    releaseTool(false);
     if (travel > TAP_PIXELS || event.button !== 0) {
+      return;
+    }
+    if (viewer.tool !== null) {
+      viewer.tool.tap?.(event.clientX, event.clientY);
       return;
     }
     const tap = { x: event.clientX, y: event.clientY, time: event.timeStamp };
@@ -76,6 +122,9 @@ export function listenToPointers(viewer) {
   canvas.addEventListener(
     "wheel",
     (event) => {
+      if (isFramed() && !isEngaged && !event.ctrlKey) {
+        return;
+      }
       event.preventDefault();
       const pixels = event.deltaY * (event.deltaMode === WheelEvent.DOM_DELTA_PIXEL ? 1 : PIXELS_PER_WHEEL_LINE);
       const rate = event.ctrlKey ? ZOOM_PER_PINCH_PIXEL : ZOOM_PER_WHEEL_PIXEL;

@@ -1,7 +1,7 @@
 // What the page says of itself: its state, the loading bar, failures and passing notes.
 
 import { Failure } from "../failure.js";
-import { button, element } from "./elements.js";
+import { element } from "./elements.js";
 
 const NOTE_MILLISECONDS = 3500;
 let noteTimer = 0;
@@ -20,7 +20,6 @@ export function showProgress(share) {
 export function showFailure(error) {
   const unforeseen = `This browser could not draw the scene. Try another one. (${error})`;
   element("failure", HTMLElement).textContent = error instanceof Failure ? error.message : unforeseen;
-  button("reload").onclick = () => location.reload();
   setState("error");
 }
 

@@ -6,16 +6,21 @@ import { showNote } from "./status.js";
 
 /** @import { Viewer } from "../viewer.js" */
 
-const PANELS = ["display", "help"];
+const TOGGLED_PANELS = ["display", "help"];
+const PANELS = [...TOGGLED_PANELS, "link", "save"];
 const KIND_NAMES = { gaussian: "Gaussians", surfel: "surfels", triangle: "triangles" };
 
 /** @param {Viewer} viewer */
 export function connectToolbars(viewer) {
-  const { count, primitive } = viewer.description;
-  element("subtitle", HTMLElement).textContent = `${count.toLocaleString("en")} ${KIND_NAMES[primitive]}`;
+  const describe = () => {
+    const { count, primitive, tour } = viewer.description;
+    setText("subtitle", `${count.toLocaleString("en")} ${KIND_NAMES[primitive]}`);
+    button("tour").disabled = tour.length < 2;
+  };
+  describe();
+  viewer.addEventListener("scene", describe);
   connectNavigation(viewer);
   connectDisplay(viewer);
-  connectSharing(viewer);
   connectPanels(viewer.canvas);
   viewer.dispatchEvent(new Event("change"));
 
@@ -25,33 +30,52 @@ export function connectToolbars(viewer) {
       document.activeElement.blur();
     }
   });
-  const hint = byTouch() ? "Drag to orbit, pinch to zoom" : "Drag to orbit, scroll to zoom, right-drag to pan";
-  viewer.addEventListener("ready", () => showNote(hint), { once: true });
+  viewer.addEventListener("ready", () => showNote(hint(viewer)), { once: true });
 }
 
-function byTouch() {
-  return matchMedia("(pointer: coarse)").matches;
+/** @param {Viewer} viewer */
+function hint({ navigation, description }) {
+  const byTouch = matchMedia("(pointer: coarse)").matches;
+  const zoom = byTouch ? "pinch to zoom" : "scroll to zoom";
+  if (!navigation.isWalking) {
+    return `Drag to orbit, ${zoom}${byTouch ? "" : ", right-drag to pan"}`;
+  }
+  if (description.place === "survey") {
+    return `Drag to fly over the ground, ${zoom}${byTouch ? "" : ", right-drag to turn"}`;
+  }
+  return `Drag to look around, and walk with ${byTouch ? "the stick" : "W A S D"}`;
 }
 
 /** @param {Viewer} viewer */
 function connectNavigation(viewer) {
   const { navigation, description } = viewer;
-  button("reset").onclick = () => navigation.flyTo(0);
+  button("reset").onclick = () => navigation.flyTo(viewer.home);
+  button("back").onclick = () => {
+    button("back").hidden = true;
+    navigation.flyTo(viewer.home);
+  };
   button("previous").onclick = () => navigation.skip(-1);
   button("next").onclick = () => navigation.skip(1);
   button("tour").onclick = () => navigation.toggleTour();
-  button("tour").disabled = description.tour.length < 2;
   button("walk").onclick = () => {
     navigation.isWalking = !navigation.isWalking;
-    button("walk").setAttribute("aria-pressed", String(navigation.isWalking));
-    document.body.classList.toggle("walking", navigation.isWalking);
-    const walkHint = `Drag to look around, and walk with ${byTouch() ? "the stick" : "W A S D"}`;
-    showNote(navigation.isWalking ? walkHint : "Drag to orbit");
+    showNote(hint(viewer));
+    follow();
   };
-  viewer.addEventListener("change", () => {
+  button("free").onclick = () => {
+    navigation.isFree = !navigation.isFree;
+    showNote(navigation.isFree ? "The camera can go anywhere" : "The camera stays where the picture is good");
+    follow();
+  };
+
+  function follow() {
     button("tour").setAttribute("aria-pressed", String(navigation.isTouring));
+    button("walk").setAttribute("aria-pressed", String(navigation.isWalking));
+    button("free").setAttribute("aria-pressed", String(navigation.isFree));
+    document.body.classList.toggle("walking", navigation.isWalking);
     setText("stop", `${navigation.stop + 1} / ${description.tour.length}`);
-  });
+  }
+  viewer.addEventListener("change", follow);
 }
 
 /** @param {Viewer} viewer */
@@ -79,6 +103,9 @@ function connectDisplay(viewer) {
       button(`show-${show}`).setAttribute("aria-pressed", String(show === display.show));
     }
     element("latent-row", HTMLElement).hidden = display.show !== "textures";
+    if (!element("display-panel", HTMLElement).hidden) {
+      openPanel("display");
+    }
     latent.valueAsNumber = display.latent;
     size.valueAsNumber = display.size;
     setText("latent-value", String(display.latent));
@@ -86,78 +113,30 @@ function connectDisplay(viewer) {
   });
 }
 
-/** @param {Viewer} viewer */
-function connectSharing(viewer) {
-  button("link").onclick = async () => {
-    try {
-      await navigator.clipboard.writeText(new URL(viewer.fragment, location.href).href);
-      showNote(
-        location.protocol === "file:" ? "Link copied. It works on this computer only" : "Link to this view copied",
-      );
-    } catch {
-      showNote("Copy the page's address to share this view");
-    }
-  };
-
-  button("save").onclick = () => {
-    if (document.body.dataset.state === "ready") {
-      savePicture(viewer.canvas);
-      return;
-    }
-    if (viewer.navigation.isTouring) {
-      viewer.navigation.toggleTour();
-    }
-    showNote("Finishing the picture…");
-    viewer.addEventListener("ready", saveWhenReady, { once: true });
-  };
-  function saveWhenReady() {
-    savePicture(viewer.canvas);
+/**
+ * Opens a panel, and closes the others.
+ * @param {string | null} open
+ */
+export function openPanel(open) {
+  for (const name of PANELS) {
+    element(`${name}-panel`, HTMLElement).hidden = name !== open;
   }
-
-  // An iPhone has no full screen for pages, and nor has a frame that was not allowed it.
-  const fullScreen = button("full-screen");
-  fullScreen.hidden = !document.fullscreenEnabled;
-  fullScreen.onclick = () => {
-    const change = document.fullscreenElement
-      ? document.exitFullscreen()
-      : document.documentElement.requestFullscreen?.();
-    change?.catch(() => showNote("The browser does not allow full screen here"));
-  };
-}
-
-/** @param {HTMLCanvasElement} canvas */
-function savePicture(canvas) {
-  canvas.toBlob((png) => {
-    if (png === null) {
-      showNote("The browser could not make the picture");
-      return;
-    }
-    const link = document.createElement("a");
-    link.href = URL.createObjectURL(png);
-    link.download = `${document.title}.png`;
-    link.click();
-    setTimeout(() => URL.revokeObjectURL(link.href), 60e3);
-    showNote("Picture saved");
-  });
+  for (const name of TOGGLED_PANELS) {
+    button(name).setAttribute("aria-expanded", String(name === open));
+  }
+  // What lies at the bottom of the window moves up by the height of the Display panel.
+  document.body.style.setProperty("--display-panel", `${element("display-panel", HTMLElement).offsetHeight}px`);
 }
 
 /** @param {HTMLCanvasElement} canvas */
 function connectPanels(canvas) {
-  /** @param {string | null} open */
-  function openOnly(open) {
-    for (const name of PANELS) {
-      element(`${name}-panel`, HTMLElement).hidden = name !== open;
-      button(name).setAttribute("aria-expanded", String(name === open));
-    }
+  for (const name of TOGGLED_PANELS) {
+    button(name).onclick = () => openPanel(element(`${name}-panel`, HTMLElement).hidden ? name : null);
   }
-
-  for (const name of PANELS) {
-    button(name).onclick = () => openOnly(element(`${name}-panel`, HTMLElement).hidden ? name : null);
-  }
-  canvas.addEventListener("pointerdown", () => openOnly(null));
+  canvas.addEventListener("pointerdown", () => openPanel(null));
   addEventListener("keydown", (event) => {
     if (event.key === "Escape") {
-      openOnly(null);
+      openPanel(null);
     }
   });
 }

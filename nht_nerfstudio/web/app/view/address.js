@@ -23,14 +23,19 @@ export function hasControls() {
   return fields().get("controls") !== "0";
 }
 
+/** Tells whether the address lifts the bounds of a visit. */
+export function isFree() {
+  return fields().get("free") === "1";
+}
+
 /**
  * @param {Description} description
  * @returns {Address}
  */
-export function readAddress({ cameras, latents }) {
+export function readAddress({ cameras, latents, opening }) {
   const given = fields();
-  const index = Number(given.get("camera"));
-  const camera = cameraFrom(given.get("view") ?? "") ?? (index in cameras ? index : 0);
+  const index = Number(given.get("camera") ?? opening);
+  const camera = cameraFrom(given.get("view") ?? "") ?? (index in cameras ? index : opening);
   const display = {
     show: SHOWS.find((show) => show === given.get("show")) ?? "colour",
     latent: clamped(Math.round(Number(given.get("latent")) || 0), 0, latents - 1),
@@ -56,6 +61,9 @@ export function fragmentFor({ camera, display }) {
   }
   if (!hasControls()) {
     parts.push("controls=0");
+  }
+  if (isFree()) {
+    parts.push("free=1");
   }
   return `#${parts.join("&")}`;
 }

@@ -98,6 +98,59 @@ export function facing(camera, up, ray) {
 }
 
 /**
+ * Rolls the camera until it has no slant, unless it looks nearly straight up or down.
+ * @param {Camera} camera
+ * @param {Vector} up
+ * @returns {Camera}
+ */
+export function upright(camera, up) {
+  const [, , back] = axesOf(camera);
+  const roll = Math.abs(dot(back, up)) < 0.95 ? -slantOf(camera, up) : 0;
+  return { ...camera, rotation: composed(camera.rotation, rotationAbout([0, 0, 1], roll)) };
+}
+
+/**
+ * Puts the camera elsewhere. With an `up`, it goes on facing its pivot.
+ * @param {Camera} camera
+ * @param {Vector} position
+ * @param {Vector | null} up
+ * @returns {Camera}
+ */
+export function movedTo(camera, position, up) {
+  const there = { ...camera, position };
+  const pivot = inFrameOf(there, moved(camera, [0, 0, -camera.distance]).position);
+  return up === null || pivot[2] >= 0 ? there : { ...facing(there, up, pivot), distance: Math.hypot(...pivot) };
+}
+
+/**
+ * Returns the yaw and the pitch by which `turned` would give the camera that direction for its back.
+ * @param {Camera} camera
+ * @param {Vector} up
+ * @param {Vector} wanted
+ */
+export function headingOf(camera, up, wanted) {
+  const [right, , back] = axesOf(camera);
+  const levelBack = cross(right, up);
+  // A camera that looks straight down has no heading.
+  const isSteep = Math.abs(dot(wanted, up)) > 0.95;
+  const yaw = isSteep ? 0 : Math.atan2(dot(cross(levelBack, wanted), up), dot(levelBack, wanted));
+  /** @param {Vector} direction */
+  const elevation = (direction) => Math.asin(clamped(-dot(direction, up), -1, 1));
+  return [yaw, elevation(wanted) - elevation(back)];
+}
+
+/**
+ * @param {Camera} camera
+ * @param {Vector} point
+ * @returns {Vector}
+ */
+export function inFrameOf(camera, point) {
+  const offset = along(point, camera.position, -1);
+  const [right, up, back] = axesOf(camera);
+  return [dot(offset, right), dot(offset, up), dot(offset, back)];
+}
+
+/**
  * @param {Camera} camera
  * @param {Vector} up
  */

@@ -1,5 +1,6 @@
 // Where the camera is, and how it gets on from one frame to the next: pushed by the visitor, or in flight.
 
+import { Bounds } from "./bounds.js";
 import { axesOf, moved, orbited, turned, zoomed } from "./camera.js";
 import { cameraBetween, legSeconds } from "./flight.js";
 import { along, cross, dot } from "./vectors.js";
@@ -28,10 +29,18 @@ const HOP_SECONDS = 0.7;
 // These bound the distance to the pivot, in the scene's unit.
 const NEAREST = 0.1;
 const FARTHEST = 30;
+// A camera that has left the bounds is drawn most of the way back in this time.
+const DRAW_BACK_SECONDS = 0.3;
+// A wall may stand in the way back, so that ends after this long.
+const MAX_DRAW_BACK_SECONDS = 2.5;
+// However wide or tall a subject is for the window, the view spans at most 110 degrees.
+const MAX_TANGENT = 1.4;
 
 export class Navigation {
   #description;
   #onChange;
+  #bounds;
+  #drawBackSeconds = 0;
   /** @type {Push} */
   #pending = {};
   /** @type {Map<string, Push>} */
@@ -44,7 +53,12 @@ export class Navigation {
   /** The place in the tour of the start camera that was visited last. */
   stop = 0;
   isTouring = false;
-  isWalking = false;
+  /** Whether a drag turns the camera where it stands, or over a survey moves it, in place of orbiting. */
+  isWalking;
+  /** Whether the camera may pass through walls, and go where nothing was filmed. */
+  isFree = false;
+  /** The window's width over its height. */
+  aspect = 1;
 
   /**
    * @param {Description} description
@@ -53,12 +67,38 @@ export class Navigation {
   constructor(description, onChange) {
     this.#description = description;
     this.#onChange = onChange;
+    this.#bounds = new Bounds(description);
+    this.isWalking = description.place !== "object";
     /** @type {Camera} */
     this.camera = description.cameras[0];
   }
 
+  /** Takes up a description that the editor has changed. The camera stays. */
+  refresh() {
+    this.#halt();
+    this.#bounds = new Bounds(this.#description);
+    this.startCamera = null;
+    this.stop = Math.min(this.stop, this.#description.tour.length - 1);
+  }
+
+  /**
+   * Returns a start camera, zoomed out if the window would cut its subject off.
+   * @param {number} index
+   * @returns {Camera}
+   */
+  framed(index) {
+    const { subject, ...camera } = this.#description.cameras[index];
+    if (!subject) {
+      return camera;
+    }
+    const halfSides = [Math.sqrt(this.aspect) / 2, 1 / Math.sqrt(this.aspect) / 2];
+    const whole = Math.min(halfSides[0] / subject[0], halfSides[1] / subject[1]);
+    return { ...camera, focal: Math.min(camera.focal, Math.max(whole, Math.max(...halfSides) / MAX_TANGENT)) };
+  }
+
   get isMoving() {
-    return this.#flight !== null || this.#held.size > 0 || Object.keys(this.#pending).length > 0;
+    const isPushed = this.#held.size > 0 || Object.keys(this.#pending).length > 0;
+    return this.#flight !== null || isPushed || this.#drawBackSeconds > 0;
   }
 
   /** @param {Camera | number} target A camera, or the index of a start camera. */
@@ -84,7 +124,8 @@ export class Navigation {
 
   /** @param {number} stops */
   skip(stops) {
-    this.flyTo(this.#tourIndex(this.stop + stops));
+    this.#halt();
+    this.flyTo(this.#moveStop(stops));
   }
 
   toggleTour() {
@@ -99,8 +140,7 @@ export class Navigation {
 
   /** @param {Push} push */
   push(push) {
-    this.#flight = null;
-    this.isTouring = false;
+    this.#endFlight();
     this.#addToPending(push, 1);
     this.#onChange();
   }
@@ -130,6 +170,24 @@ export class Navigation {
       this.#fly(this.#flight, seconds);
       return;
     }
+    this.#followPushes(seconds);
+    if (this.#drawBackSeconds > 0) {
+      this.#drawBack(seconds);
+    }
+  }
+
+  /** @param {number} seconds */
+  #drawBack(seconds) {
+    const share = 1 - Math.exp(-seconds / DRAW_BACK_SECONDS);
+    const drawn = this.isFree ? null : this.#bounds.drawBack(this.camera, share, !this.isWalking);
+    this.#drawBackSeconds = drawn === null ? 0 : this.#drawBackSeconds - seconds;
+    if (drawn !== null) {
+      this.camera = this.#bounds.slide(this.camera, drawn, !this.isWalking);
+    }
+  }
+
+  /** @param {number} seconds */
+  #followPushes(seconds) {
     for (const perSecond of this.#held.values()) {
       this.#addToPending(perSecond, seconds);
     }
@@ -148,21 +206,39 @@ export class Navigation {
   }
 
   #halt() {
-    this.#flight = null;
+    this.#endFlight();
     this.#pending = {};
+    this.#drawBackSeconds = 0;
+  }
+
+  /** A tour that is stopped has not reached the stop that it was heading for. */
+  #endFlight() {
+    if (this.isTouring) {
+      const { length } = this.#description.tour;
+      this.stop = (this.stop + length - 1) % length;
+    }
+    this.#flight = null;
     this.isTouring = false;
   }
 
   /** @param {number} index */
   #visit(index) {
-    this.stop = this.#description.tour.indexOf(index);
-    return this.#description.cameras[index];
+    const { tour } = this.#description;
+    if (tour[this.stop] !== index) {
+      // After a view that is no stop, the tour begins with its first.
+      this.stop = tour.includes(index) ? tour.indexOf(index) : tour.length - 1;
+    }
+    return this.framed(index);
   }
 
-  /** @param {number} stop */
-  #tourIndex(stop) {
+  /**
+   * Returns the index of the camera at the new stop. A tour may pass one camera twice.
+   * @param {number} stops
+   */
+  #moveStop(stops) {
     const { tour } = this.#description;
-    return tour[(stop + tour.length) % tour.length];
+    this.stop = (this.stop + stops + tour.length) % tour.length;
+    return tour[this.stop];
   }
 
   /**
@@ -171,9 +247,10 @@ export class Navigation {
    * @param {number} elapsed
    */
   #startLeg(before, from, elapsed) {
-    const destination = this.#tourIndex(this.stop + 1);
-    const to = this.#visit(destination);
-    const after = this.#description.cameras[this.#tourIndex(this.stop + 1)];
+    const { tour } = this.#description;
+    const destination = this.#moveStop(1);
+    const to = this.framed(destination);
+    const after = this.framed(tour[(this.stop + 1) % tour.length]);
     this.#flight = { cameras: [before, from, to, after], seconds: legSeconds(from, to), elapsed, destination };
   }
 
@@ -225,7 +302,9 @@ export class Navigation {
     const forward =
       Math.abs(dot(cameraRight, sceneUp)) < 0.7 ? cross(sceneUp, cameraRight) : along([0, 0, 0], back, -1);
     const position = along(along(camera.position, forward, length * ahead), sceneUp, length * rise);
-    this.camera = { ...camera, position };
+    const pushed = { ...camera, position };
+    this.camera = this.isFree ? pushed : this.#bounds.slide(this.camera, pushed, !this.isWalking);
+    this.#drawBackSeconds = MAX_DRAW_BACK_SECONDS;
     this.startCamera = null;
   }
 }
