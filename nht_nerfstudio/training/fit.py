@@ -189,12 +189,14 @@ class Fit:
 
     def _make_extensions(self, photos: int, sparsity: float, feature_basis: Tensor | None) -> list[Extension]:
         """This is the one place at which the optional parts of training plug in."""
+        corrections = self._make_corrections(photos, sparsity)
         extensions: list[Extension] = [SurfaceLosses(self.schedule)]
         if self.scene.head is not None:
             length = self.units.feature_length
             extensions.append(SemanticHead(self.schedule, self.scene.head, feature_basis, length, self.seed))
         if self.schedule.recipe.direction_weight and self.scene.appearance.textured:
-            extensions.append(DirectionPrior(self.schedule, self._decoder, self.seed))
+            exposure = next((one for one in corrections if isinstance(one, SteadyExposure)), None)
+            extensions.append(DirectionPrior(self.schedule, self._decoder, self.seed, exposure))
         if self.schedule.recipe.depth_weight:
             extensions.append(DepthPrior(self.schedule))
         if rate := sparsity * self.schedule.recipe.dropout:
@@ -203,7 +205,7 @@ class Fit:
             extensions.append(ExposureCorrection(self.schedule, photos, self._decoder.device))
         if self.schedule.recipe.refine_poses != "off":
             extensions.append(PoseRefinement(self.schedule, photos, self._decoder.device))
-        return extensions + self._make_corrections(photos, sparsity)
+        return extensions + corrections
 
     def _make_corrections(self, photos: int, sparsity: float) -> list[Extension]:
         """The exposure comes before the passers-by, so that a photo that is only darker is not taken for one."""

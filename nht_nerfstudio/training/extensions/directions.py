@@ -15,6 +15,7 @@ from nht_nerfstudio.decoder.network import Directions
 from nht_nerfstudio.scene.decoder import DIRECTION_SCALE, view_directions
 from nht_nerfstudio.training.example import upload
 from nht_nerfstudio.training.extensions.base import Batch, Extension
+from nht_nerfstudio.training.extensions.steady_exposure import SteadyExposure
 from nht_nerfstudio.training.forward import Render
 from nht_nerfstudio.training.randomness import Stream, generator_for
 from nht_nerfstudio.training.schedule import Schedule
@@ -23,7 +24,7 @@ _PIXELS = 512
 _EMPTY_PIXELS = 64
 # A photo says what empty space looks like if its background fills this share of it.
 _MIN_BACKGROUND_SHARE = 0.35
-# While the photos' exposures are first measured, the prior is far stronger, so that the decoder does not explain them
+# While exposures that vary widely are first measured, the prior is far stronger, or the decoder would explain them
 # by the direction of view. The extra weight falls linearly to nothing at this share of the run.
 _EARLY_FACTOR = 20.0
 _EARLY_SHARE = 0.1
@@ -32,12 +33,13 @@ _EARLY_SHARE = 0.1
 class DirectionPrior(Extension):
     """`decoder` is the leaf that holds the decoder's weights. Only they get a gradient."""
 
-    def __init__(self, schedule: Schedule, decoder: Tensor, seed: int) -> None:
+    def __init__(self, schedule: Schedule, decoder: Tensor, seed: int, exposure: SteadyExposure | None) -> None:
         super().__init__()
         self._recipe = schedule.recipe
         self._early_steps = _EARLY_SHARE * schedule.steps
         self._decoder = decoder
         self._seed = seed
+        self._exposure = exposure
         self._unturned = upload(DIRECTION_SCALE * torch.eye(4)[:3], decoder.device)
 
     def loss_terms(self, render: Render, batch: Batch) -> dict[str, Tensor]:
@@ -54,7 +56,7 @@ class DirectionPrior(Extension):
             present = run_network(network, self._decoder, harmonics, own).colours
         elsewhere = run_network(network, self._decoder, harmonics, Directions(anywhere, self._unturned)).colours
         weight = self._recipe.direction_weight
-        if self._recipe.steady_exposure:
+        if self._exposure is not None and self._exposure.varies_widely:
             weight *= 1 + _EARLY_FACTOR * max(0.0, 1 - batch.step / self._early_steps)
         terms = {"directions": weight * functional.l1_loss(elsewhere, present)}
 

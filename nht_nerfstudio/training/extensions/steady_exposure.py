@@ -21,6 +21,8 @@ _LEAST_GAIN = 0.005
 _LEAST_VIGNETTE = 0.02
 # A lens has one vignette, so a photo keeps only this share of its difference from the mean.
 _OWN_VIGNETTE = 0.5
+# Exposures vary widely if their standard deviation is more than this.
+_WIDE_STOPS = 0.2
 
 
 class SteadyExposure(PerPhotoCorrection):
@@ -33,6 +35,7 @@ class SteadyExposure(PerPhotoCorrection):
     def __init__(self, passes: Passes) -> None:
         super().__init__(passes)
         self._damping = self.applied.new_tensor(_DAMPING)
+        self.varies_widely = False
 
     def adjust_target(self, colours: Tensor, target: Target, photo: int) -> Target:
         if photo not in self.corrected:
@@ -60,11 +63,17 @@ class SteadyExposure(PerPhotoCorrection):
         applied[:, VIGNETTE] += mean[VIGNETTE] * significance(mean[VIGNETTE].abs(), _LEAST_VIGNETTE)
         return applied
 
+    def after_restore(self) -> None:
+        super().after_restore()
+        self.varies_widely = bool(self.corrected) and bool(self._stops().square().mean() > _WIDE_STOPS**2)
+
     def finding(self) -> str | None:
         if not self.corrected:
             return None
-        applied = self.in_use()
-        stops = GAMMA / math.log(2) * applied[:, GAINS].mean(1)
+        stops = self._stops()
         phrase = f"exposure that varies by {float(stops.max() - stops.min()):.1f} stops"
-        darker = 1 - math.exp(GAMMA * float(applied[:, VIGNETTE].mean()))
+        darker = 1 - math.exp(GAMMA * float(self.in_use()[:, VIGNETTE].mean()))
         return f"{phrase}, with corners {darker:.0%} darker" if darker >= 0.05 else phrase
+
+    def _stops(self) -> Tensor:
+        return GAMMA / math.log(2) * self.in_use()[:, GAINS].mean(1)
