@@ -1,4 +1,4 @@
-"""The frames that both viewers send while the camera moves, and the sharp one that follows when it stops.
+"""The frames that ns-viewer sends while the camera moves, and the sharp one that follows when it stops.
 
 A websocket client stands in for the browser, so the time that a browser takes to show a frame is not counted.
 """
@@ -40,17 +40,10 @@ class _Frame(NamedTuple):
 
 @subject
 def viewer(config: Path, /, seconds: float = 6.0) -> None:
-    """The frame rate and picture size of ns-viewer and of nht view."""
-    commands = {
-        "ns-viewer": ["ns-viewer", "--load-config", str(config), "--viewer.websocket-port"],
-        "nht view": ["nht", "view", str(config), "--port"],
-    }
-    rows = []
-    for name, line in commands.items():
-        next_turn()
-        with _connected(line) as client:
-            rows.append({"viewer": name} | _measure(client, seconds))
-    report("viewer", rows)
+    """The frame rate and picture size of ns-viewer."""
+    next_turn()
+    with _connected(["ns-viewer", "--load-config", str(config), "--viewer.websocket-port"]) as client:
+        report("viewer", [{"viewer": "ns-viewer"} | _measure(client, seconds)])
 
 
 def _measure(client: ClientConnection, seconds: float) -> Row:
@@ -66,7 +59,7 @@ def _measure(client: ClientConnection, seconds: float) -> Row:
             case "SetCameraUpDirectionMessage":
                 camera["up_direction"] = message["position"]
 
-    _move(client, camera, _SECONDS_TO_SETTLE)  # The viewers adapt their resolution meanwhile.
+    _move(client, camera, _SECONDS_TO_SETTLE)  # The viewer adapts its resolution meanwhile.
     moving = _move(client, camera, seconds)
     stopped = time.monotonic()
     sharp = _frames(client, _SECONDS_TO_SETTLE)[-1]

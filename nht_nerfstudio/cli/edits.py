@@ -15,6 +15,7 @@ from nht_nerfstudio.errors import InputError
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from nht_nerfstudio.editor.regions import Region
     from nht_nerfstudio.scene.scene import Scene
     from nht_nerfstudio.scene.similarity import Similarity
 
@@ -109,14 +110,13 @@ class Edits:
         return scene.transform(self._matrix(pivot, to_flags), moving)
 
     def _cleaned(self, scene: Scene) -> Scene:
-        from nht_nerfstudio.editor.cuts import cut
         from nht_nerfstudio.editor.floaters import find_floaters
-        from nht_nerfstudio.editor.objects import subject
+        from nht_nerfstudio.editor.objects import subject_alone
         from nht_nerfstudio.scene.scene import drawable
         from nht_nerfstudio.semantics.objects import Selector
 
         if self.subject_only:
-            scene = cut(scene, subject(Selector(scene)))
+            scene = subject_alone(Selector(scene))
         if self.remove_floaters:
             scene = drawable(scene)
             scene = scene.delete(find_floaters(scene))
@@ -125,9 +125,12 @@ class Edits:
     def _split_at_cuts(self, scene: Scene, to_flags: Similarity) -> Scene:
         from nht_nerfstudio.editor.cuts import split_at_edge
 
+        def inside(box: Box) -> Region:
+            return lambda points: _in_box(to_flags(points), box)
+
         for box in (self.crop, self.select if self.keep or self.delete else None):
             if box is not None:
-                scene = split_at_edge(scene, lambda points, box=box: _in_box(to_flags(points), box))  # type: ignore[misc]
+                scene = split_at_edge(scene, inside(box))
         return scene
 
     def _kept(self, centres: Tensor, selected: Tensor) -> Tensor:

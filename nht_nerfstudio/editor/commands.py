@@ -11,7 +11,7 @@ from nht_nerfstudio.editor.cuts import cut
 from nht_nerfstudio.editor.floaters import find_floaters
 from nht_nerfstudio.editor.gauging import levelled, scaled
 from nht_nerfstudio.editor.history import State
-from nht_nerfstudio.editor.objects import clicked_object, subject
+from nht_nerfstudio.editor.objects import clicked_object, subject_alone
 from nht_nerfstudio.editor.regions import Region, Selection
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.formats.entries import RecordError, entry, number, numbers, rigid_poses
@@ -50,7 +50,7 @@ class Commands:
                     raise InputError("Nothing is selected.")
                 return State(cut(scene, selection if name == "keep" else selection.inverted()))
             case "subject":
-                return State(cut(scene, subject(self._selector(scene))))
+                return State(subject_alone(self._selector(scene)))
             case "floaters":
                 if not (floaters := find_floaters(scene)).any():
                     raise InputError("No floaters were found.")

@@ -9,14 +9,15 @@ from nht_nerfstudio.editor.regions import Region
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.primitives import Primitives
 from nht_nerfstudio.primitives.axes import long_axes
+from nht_nerfstudio.primitives.ellipsoid import Ellipsoid
 from nht_nerfstudio.primitives.kind import SplitOptions
 from nht_nerfstudio.scene.scene import Scene, drawable
 
-# A primitive straddles an edge if that passes within so many standard deviations of its centre.
+# A primitive straddles an edge if that passes within so many standard deviations of its centre, along an axis.
 _REACH = 2.0
-# One that is smaller than this share of the median primitive is not split.
+# An axis that is shorter than this share of the median primitive's longest is not split.
 _FINEST = 0.6
-_ROUNDS = 12
+_ROUNDS = 16
 # A cut adds at most this share of the scene's primitives, or so many.
 _MOST_ADDED_SHARE = 0.5
 _MOST_ADDED = 20_000
@@ -32,30 +33,35 @@ def cut(scene: Scene, kept: Region) -> Scene:
 
 
 def split_at_edge(scene: Scene, region: Region) -> Scene:
-    """Halves the primitives on the region's edge again and again. The pieces continue their parents' textures."""
+    """Halves the primitives on the region's edge again and again. The pieces continue their parents' textures.
+
+    Triangles stay whole. Each piece of one would fade out at its own edges, and leave gaps.
+    """
+    kind = scene.primitives.kind
+    if not isinstance(kind, Ellipsoid):
+        return scene
     doubtful = drawable(scene).primitives
-    kind = doubtful.kind
     finest = _FINEST * kind.radii(doubtful).nanmedian()
     room = max(_MOST_ADDED, int(_MOST_ADDED_SHARE * len(scene)))
-    options = SplitOptions(scene.appearance.textured)
     settled = []
     for _ in range(_ROUNDS):
-        is_split = _straddles(doubtful, region) & (kind.radii(doubtful) > finest)
-        # A triangle has the most pieces, which is four.
-        if not 0 < 3 * int(is_split.sum()) <= room:
+        straddles = _straddles(doubtful, region, finest)
+        is_split = straddles.any(1)
+        room -= int(is_split.sum())
+        if room < 0 or not is_split.any():
             break
         settled.append(doubtful.rows(~is_split))
         parents = doubtful.rows(is_split)
-        split = kind.split(parents, torch.ones_like(parents.opacities), room, options, torch.Generator())
-        room -= len(split.additions.means)
-        doubtful = split.replacements.joined(split.additions)
-    first, *others = *settled, doubtful
-    return replace(scene, primitives=first.joined(*others))
+        longest, second = parents.scales.topk(2, dim=1).indices.T
+        axis = longest.where(straddles[is_split, 0], second)
+        doubtful = Primitives.joined(*kind.halves(parents, axis, SplitOptions(scene.appearance.textured)))
+    return replace(scene, primitives=Primitives.joined(*settled, doubtful))
 
 
-def _straddles(primitives: Primitives, region: Region) -> Tensor:
-    centres = primitives.centres.cpu()
-    arms = _REACH * long_axes(primitives).cpu()
-    ends = centres[:, None] + torch.cat([arms, -arms], dim=1)
-    differs = region(ends.flatten(0, 1)).view(-1, 4) != region(centres)[:, None]
-    return differs.any(1).to(primitives.means.device)
+def _straddles(primitives: Primitives, region: Region, finest: Tensor) -> Tensor:
+    """Returns [N, 2] whether the edge crosses each primitive's longest axis, and the next."""
+    axes = long_axes(primitives)
+    centres, arms = primitives.centres.cpu(), _REACH * axes.cpu()
+    ends = centres[:, None, None] + torch.stack([arms, -arms], dim=2)
+    differs = region(ends.flatten(0, 2)).view(-1, 2, 2) != region(centres)[:, None, None]
+    return differs.any(2).to(axes.device) & (axes.norm(dim=2) > finest)

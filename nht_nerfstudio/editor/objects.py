@@ -6,6 +6,7 @@ import torch
 from scipy.spatial import ConvexHull, QhullError
 from torch import Tensor
 
+from nht_nerfstudio.editor.cuts import cut
 from nht_nerfstudio.editor.regions import Region, around
 from nht_nerfstudio.editor.touching import touching
 from nht_nerfstudio.errors import InputError
@@ -36,8 +37,8 @@ def clicked_object(selector: Selector, click: Click) -> Region:
     return _with_inside(selector.scene, _shell(selector, [click]))
 
 
-def subject(selector: Selector) -> Region:
-    """Returns what the cameras are aimed at."""
+def subject_alone(selector: Selector) -> Scene:
+    """Keeps what the cameras are aimed at. No piece is kept of a primitive that only reaches into it."""
     scene = selector.scene
     extent = measure_extent(scene)
     poses = extent.poses.to(scene.decoder.device)
@@ -45,7 +46,8 @@ def subject(selector: Selector) -> Region:
     if not clicks or plan_visit(scene, extent).place != "object":
         raise InputError("The scene has no subject that its cameras are aimed at. Select what to keep instead.")
     shell = _shell(selector, clicks[:_SUBJECT_CAMERAS])
-    return _with_inside(scene, shell | _limbs(scene, shell, extent.up))
+    region = _with_inside(scene, shell | _limbs(scene, shell, extent.up))
+    return cut(scene.keep(region(scene.primitives.centres.cpu())), region)
 
 
 def _shell(selector: Selector, clicks: Sequence[Click]) -> Tensor:

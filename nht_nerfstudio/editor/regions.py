@@ -1,6 +1,7 @@
 """The parts of space that the editor's tools select. A cut splits the primitives that straddle a region's edge."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,8 @@ _DEPTH_SIDE = 192
 _BRUSH_DEPTH = 0.02
 
 
-class Selection(NamedTuple):
+@dataclass(frozen=True)
+class Selection:
     """A region that is made of others, each of which was added or taken away in turn."""
 
     steps: tuple[tuple[Region, bool], ...] = ()
@@ -36,10 +38,10 @@ class Selection(NamedTuple):
         return is_selected ^ self.is_inverted
 
     def changed(self, region: Region, is_added: bool) -> "Selection":
-        return self._replace(steps=(*self.steps, (region, is_added ^ self.is_inverted)))
+        return replace(self, steps=(*self.steps, (region, is_added ^ self.is_inverted)))
 
     def inverted(self) -> "Selection":
-        return self._replace(is_inverted=not self.is_inverted)
+        return replace(self, is_inverted=not self.is_inverted)
 
 
 def box(frame: Tensor, half_sides: Tensor) -> Region:

@@ -61,14 +61,22 @@ def subject_tangents(visit: Visit, camera: int) -> tuple[float, float] | None:
 
 
 def round_trip(extent: SceneExtent) -> list[int]:
-    """Orders the cameras in a loop from the first, which 2-opt shortens until no two of its legs can be uncrossed."""
+    """Orders the start cameras in a short loop from the first."""
+    return _short_loop(_legs(extent).tolist())
+
+
+def _legs(extent: SceneExtent) -> Tensor:
     points = pose_coordinates(extent.poses, extent.distance).double()
-    lengths = torch.cdist(points, points).tolist()
-    loop = [*range(len(points)), 0]
+    return torch.cdist(points, points)
+
+
+def _short_loop(lengths: list[list[float]]) -> list[int]:
+    """2-opt shortens the loop until no two of its legs can be uncrossed."""
+    loop = [*range(len(lengths)), 0]
     is_shorter = True
     while is_shorter:
         is_shorter = False
-        for first, last in combinations(range(1, len(points)), 2):
+        for first, last in combinations(range(1, len(lengths)), 2):
             before = loop[first - 1]
             after = loop[last + 1]
             as_it_is = lengths[before][loop[first]] + lengths[loop[last]][after]
@@ -81,26 +89,30 @@ def round_trip(extent: SceneExtent) -> list[int]:
 
 def _place(extent: SceneExtent, near: float) -> Place:
     _, _, backs, positions = extent.poses.unbind(2)
-    offsets = positions - extent.focus
-    is_facing = (functional.normalize(offsets) * backs).sum(1) > _FACING
-    depth_over_focus = (extent.distances / offsets.norm(dim=1)).median()
-    if is_facing.float().mean() >= _MOST_CAMERAS and _AT_FOCUS[0] < depth_over_focus < _AT_FOCUS[1]:
-        return "object"
-    if (backs @ extent.up).median() > _STEEP:
-        return "survey"
     centred = positions - positions.mean(0)
     along = centred @ torch.linalg.svd(centred).Vh.T
     length, width, _ = (along.amax(0) - along.amin(0)).tolist()
-    return "walk" if length > _LONG * min(width, near) and length > near else "room"
+    is_long = length > _LONG * min(width, near) and length > near
+    # The cameras of a street all face its far end, which is no object.
+    is_straight = is_long and length > _LONG * near and backs.mean(0).norm() > _FACING
+
+    offsets = positions - extent.focus
+    is_facing = (functional.normalize(offsets) * backs).sum(1) > _FACING
+    depth_over_focus = (extent.distances / offsets.norm(dim=1)).median()
+    if is_facing.float().mean() >= _MOST_CAMERAS and _AT_FOCUS[0] < depth_over_focus < _AT_FOCUS[1] and not is_straight:
+        return "object"
+    if (backs @ extent.up).median() > _STEEP:
+        return "survey"
+    return "walk" if is_long else "room"
 
 
 def _path(extent: SceneExtent, filmed: Tensor | None) -> Tensor:
-    """Photos in no order, and a scene that has no path, get the start cameras' round trip less its longest leg."""
+    """Photos in no order, and a scene that has no path, get a short way through the start cameras."""
     if filmed is not None and len(filmed) > 2:
         points = pose_coordinates(filmed, extent.distance)
         nearest = torch.cdist(points, points).kthvalue(2).values
         if points.diff(dim=0).norm(dim=1).mean() <= _SEQUENCE * nearest.mean():
             return filmed
-    loop = extent.poses[round_trip(extent)]
-    points = pose_coordinates(loop, extent.distance)
-    return loop.roll(-int((points - points.roll(1, 0)).norm(dim=1).argmax()), 0)
+    # A loop through a further stop, which is no distance from any camera, is an open path through the cameras.
+    _, *order = _short_loop(functional.pad(_legs(extent), (1, 0, 1, 0)).tolist())
+    return extent.poses[torch.tensor(order) - 1]

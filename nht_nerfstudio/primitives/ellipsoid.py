@@ -63,19 +63,21 @@ class Ellipsoid(Kind):
         """Halves each parent along its longest axis."""
         chosen = torch.arange(min(room, len(parents.means)), device=parents.means.device)
         parents = parents.rows(chosen)
-        first_halves = self._half(parents, _SPLIT_OFFSET, options)
-        second_halves = self._half(parents, -_SPLIT_OFFSET, options)
-        return Split(chosen, first_halves, second_halves, chosen)
+        return Split(chosen, *self.halves(parents, parents.scales.argmax(1), options), chosen)
 
-    def _half(self, parents: Primitives, offset: float, options: SplitOptions) -> Primitives:
+    def halves(self, parents: Primitives, axis: Tensor, options: SplitOptions) -> tuple[Primitives, Primitives]:
+        """Halves each parent along one of its axes [N]."""
+        return self._half(parents, axis, _SPLIT_OFFSET, options), self._half(parents, axis, -_SPLIT_OFFSET, options)
+
+    def _half(self, parents: Primitives, axis: Tensor, offset: float, options: SplitOptions) -> Primitives:
         """Returns one of two halves, which together have the parent's variance and texture."""
         axes = self.widths.scales
-        longest = functional.one_hot(parents.scales.argmax(1), axes).float()
+        along = functional.one_hot(axis, axes).float()
         shrink = math.sqrt(1 - offset**2)
-        stretch = 1 + (shrink - 1) * longest
+        stretch = 1 + (shrink - 1) * along
 
         # The shift is given in the parent's frame, and its quaternion rotates it into the world's.
-        shift = functional.pad(offset * longest * parents.scales.exp(), (0, 3 - axes))
+        shift = functional.pad(offset * along * parents.scales.exp(), (0, 3 - axes))
         real, imaginary = functional.normalize(parents.quats).split([1, 3], dim=1)
         twist = 2 * cross(imaginary, shift)
         means = parents.means + shift + real * twist + cross(imaginary, twist)
@@ -87,7 +89,7 @@ class Ellipsoid(Kind):
         if options.textured:
             # Each vertex of the half gets the features that the parent interpolates at its position.
             simplex = features.new_tensor(self.simplex)
-            in_parent = offset * longest[:, None] + simplex * stretch[:, None]
+            in_parent = offset * along[:, None] + simplex * stretch[:, None]
             barycentrics = (1 + in_parent @ simplex.T / axes) / self.vertices
             features = (barycentrics @ features.unflatten(1, (self.vertices, -1))).flatten(1)
         scales = parents.scales + stretch.log()

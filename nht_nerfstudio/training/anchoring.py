@@ -36,7 +36,8 @@ _LEAST_CORRELATION = 0.6
 class _Samples(NamedTuple):
     """The seed points that one view sees."""
 
-    index: Tensor
+    points: Tensor
+    """[N] their indices."""
     brightness: Tensor
     slopes: Tensor
     """[N, 3] the gradient of the brightness by the point's position."""

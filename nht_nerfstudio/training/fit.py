@@ -170,8 +170,8 @@ class Fit:
 
     def state(self) -> dict[str, Tensor]:
         """Returns what a run needs besides `scene` to go on exactly where it was. It shares memory with the run."""
-        parts = self._strategy, self._global_adam, self._primitive_adam, *self._extensions
-        return {name: tensor for part in parts for name, tensor in part.state().items()}
+        measured = {name: tensor for extension in self._extensions for name, tensor in extension.state().items()}
+        return {**self._strategy.state(), **self._global_adam.state(), **self._primitive_adam.state(), **measured}
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """Takes up a `state`, in a run that was started from the `scene` of the same moment. It takes all or none."""

@@ -112,6 +112,28 @@ def test_a_checkpoint_of_version_3_draws_its_picture_and_resumes(sample_capture,
     )
 
 
+def test_a_checkpoint_with_corrections_draws_its_picture_and_resumes(sample_capture, tmp_path):
+    path = FOLDER / "v3-corrected.ckpt"
+    stored = stored_picture("corrected", version=3)
+    assert psnr(first_picture(load(path)), stored) > 50
+    resumed = checkpoint(train(sample_capture, tmp_path, "--load-checkpoint", path, small=(), steps=405))
+    assert resumed.state["exposures.counts"].min() > 5 and psnr(first_picture(resumed.scene), stored) > 25
+    assert len(resumed.scene.presentation.path) == len(resumed.state["exposures"])
+
+
+def test_a_report_has_all_that_the_stored_one_has(run):
+    stored, new = (json.loads(path.read_text()) for path in (FOLDER / "v2-report.json", run.with_name("report.json")))
+    assert set(stored) <= set(new) and set(stored["views"][0]) <= set(new["views"][0])
+
+
+def test_a_file_of_version_3_has_its_presentation():
+    scene = load(FOLDER / "v3-presented.nht", device="cpu")
+    path, up, unit, opening, stops, labels = scene.presentation
+    assert (up, unit, labels) == ((0, 0.6, 0.8), "cm", (((0.5, 0, -1), "Zoë"),)) and opening[1:] == (1.5, 1.25)
+    assert all(torch.equal(pose, scene.viewpoints[0].pose) for pose in (*path, opening.pose, stops[1].pose))
+    assert psnr(first_picture(scene), stored_picture("cos")) > 50
+
+
 def test_nerfstudios_tools_open_a_run_of_version_2_with_its_poses(sample_capture, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(sample_capture, "capture")

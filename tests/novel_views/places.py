@@ -29,5 +29,5 @@ ROOM = scene_of(box((2.0, 2.0, 1.2)), [facing((1.2 * y, 1.2 * x, 0), y, x, 0) fo
 STREET = scene_of(box((1.0, 6.0, 1.0)), [facing((0.1 * (y % 2), y / 2, 0), 0, 1, 0) for y in range(-10, 8)], focal=40)
 FIELD = scene_of(
     discs(square(6, 30), UP, 0.3, (0.3, 0.6, 0.3)),
-    [facing((x, y, 2), 0, 0.05, -1) for x in (-3, 0, 3) for y in (-3, -1, 1, 3)],
+    [facing((x, y, 2), 0, 0.05 * (-1) ** x, -1) for x in (-3, 0, 3, 4) for y in (-3, -1, 1, 3)],
 )

@@ -24,6 +24,7 @@ from nht_nerfstudio.image.recipe import Recipe
 from nht_nerfstudio.image.tone import Tone
 from nht_nerfstudio.render.cameras import CameraType
 from nht_nerfstudio.scene.head import Head
+from nht_nerfstudio.scene.presentation import Label, Presentation, Shot
 from nht_nerfstudio.semantics.components import write_basis
 from nht_nerfstudio.semantics.map_record import MapRecord, write_record
 from tests.runs import train
@@ -72,12 +73,14 @@ def main():
             make_runs()
             make_version_2_run()
             make_version_3_checkpoint()
+            make_corrected_run()
         finally:
             os.chdir(before)
     make_images()
     make_copies_with_checksums()
     make_copies_with_other_cameras()
     make_copy_with_drawing_settings()
+    make_copy_with_presentation()
     make_reduced_maps()
 
 
@@ -143,6 +146,16 @@ def make_version_3_checkpoint():
         save_picture(load(config, device="cpu"), path)
 
 
+def make_corrected_run():
+    """A checkpoint with the automatic corrections and the filmed path, and version 2 of its report."""
+    path = FOLDER / "v3-corrected.ckpt"
+    if not path.exists():
+        config = trained("v3-corrected", TINY)
+        shutil.copyfile(checkpoint_of_run(config), path)
+        shutil.copyfile(config.with_name("report.json"), FOLDER / "v2-report.json")
+        save_picture(load(config, device="cpu"), path)
+
+
 def copy_run(config, folder, *others):
     for path in (config, checkpoint_of_run(config), *others):
         copy = folder / path.relative_to(config.parent)
@@ -195,6 +208,16 @@ def make_copy_with_drawing_settings():
     scene = replace(scene, appearance=replace(scene.appearance, pixel_filter=0.25, cull_by_centre=True))
     if not (FOLDER / "v2-settings.nht").exists():
         portable.write_nht(FOLDER / "v2-settings.nht", scene)
+
+
+def make_copy_with_presentation():
+    """Version 3 adds the filmed path, and all that the editor sets."""
+    scene = load(FOLDER / "v1-cos.nht", device="cpu")
+    pose = scene.viewpoints[0].pose
+    shot = Shot(pose, 1.5, 1.25)
+    shown = Presentation(pose[None], (0.0, 0.6, 0.8), "cm", shot, (shot, shot), (Label((0.5, 0.0, -1.0), "Zoë"),))
+    if not (FOLDER / "v3-presented.nht").exists():
+        portable.write_nht(FOLDER / "v3-presented.nht", replace(scene, presentation=shown))
 
 
 def make_reduced_maps():

@@ -1,4 +1,4 @@
-"""The display controls that both viewers share."""
+"""The display controls of nerfstudio's viewer."""
 
 from types import SimpleNamespace
 
@@ -44,13 +44,12 @@ def test_the_initial_values_change_nothing(controls, scene, view):
     torch.testing.assert_close(controls.draw_outputs(scene, view, None), draw(scene, view), atol=0, rtol=0)
 
 
-def test_both_viewers_get_the_same_picture_for_each_choice(controls, scene, view):
+def test_each_choice_gives_another_picture(controls, scene, view):
     controls.primitive_size.value = 0.5
     controls.own_background.value = True
     pictures = []
     for choice in controls.show.options:
         controls.show.value = choice
-        picture = controls.draw_picture(scene, view)
-        assert torch.equal(picture, controls.draw_outputs(scene, view, None)["rgb"])
+        picture = controls.draw_outputs(scene, view, None)["rgb"]
         assert not any(torch.equal(picture, earlier) for earlier in pictures)
         pictures.append(picture)

@@ -52,7 +52,7 @@ class Editor:
             for kind, fingers in [("Start", [first]), *(("Move", [one]) for one in others), ("End", [])]:
                 touches = [{"x": x, "y": y} for x, y in fingers]
                 self.touches.send("Input.dispatchTouchEvent", {"type": f"touch{kind}", "touchPoints": touches})
-                self.page.evaluate("new Promise(requestAnimationFrame)")
+                self.page.wait_for_timeout(120)  # After a fling, Chromium would swallow the next tap.
         else:
             self.page.mouse.move(*first)
             self.page.mouse.down()

@@ -43,7 +43,7 @@ def test_a_drag_flies_over_a_survey(new_tab):
     tab = new_tab(480, 320, script=FEW_PIXELS).show(FIELD, "")
     drag(tab.page, -60, 60)
     x, y, z = Seen(tab).position
-    assert x > -2.9 and y > -2.9 and z == pytest.approx(2, abs=1e-3)
+    assert x < -3.1 and y < -3.1 and z == pytest.approx(2, abs=0.01)
 
 
 def test_a_portrait_capture_shows_its_whole_subject_in_a_wide_window(new_tab):

@@ -29,7 +29,7 @@ class MotionBlur(PerPhotoCorrection):
 
     name = "streaks"
     size = 3
-    timetable = Timetable(first=0.06, last=0.6, count=5)
+    timetable = Timetable(first=0.06, last=0.6, times=5)
     least_rate = 1.0  # A streak's sign means nothing, so two measurements have no mean.
 
     def __init__(self, passes: Passes, adjusted: Callable[[View, int], View]) -> None:

@@ -36,7 +36,7 @@ class CameraRefinement(PerPhotoCorrection):
 
     name = "cameras"
     size = CAMERA_SIZE + 2
-    timetable = Timetable(first=0.01, last=0.8, count=30)
+    timetable = Timetable(first=0.01, last=0.8, times=30)
 
     def __init__(self, passes: Passes, seed_points: Points | None) -> None:
         super().__init__(passes)

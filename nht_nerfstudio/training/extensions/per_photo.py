@@ -32,11 +32,11 @@ class Timetable(NamedTuple):
 
     first: float
     last: float
-    count: int
+    times: int
 
     def epochs(self, in_all: float) -> frozenset[int]:
         """A short run has fewer of them. The first epoch has no scene to measure by."""
-        shares = (self.first + (self.last - self.first) * (place / self.count) ** 2 for place in range(self.count + 1))
+        shares = (self.first + (self.last - self.first) * (place / self.times) ** 2 for place in range(self.times + 1))
         return frozenset(max(1, round(share * in_all)) for share in shares)
 
 

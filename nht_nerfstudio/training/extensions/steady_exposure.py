@@ -29,7 +29,7 @@ class SteadyExposure(PerPhotoCorrection):
     name = "exposures"
     size = exposure.EXPOSURE_SIZE
     # It starts at once, before the decoder has learnt to explain the exposure by the direction of view.
-    timetable = Timetable(first=0.0, last=0.95, count=40)
+    timetable = Timetable(first=0.0, last=0.95, times=40)
     least_rate = 1.0  # A whole photo tells its exposure well enough, and the scene is slow to follow.
 
     def __init__(self, passes: Passes) -> None:

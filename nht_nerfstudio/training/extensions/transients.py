@@ -24,7 +24,7 @@ class TransientMasks(PerPhotoCorrection):
 
     name = "transients"
     size = 1
-    timetable = Timetable(first=0.01, last=0.95, count=20)
+    timetable = Timetable(first=0.01, last=0.95, times=20)
 
     def __init__(self, passes: Passes, is_sparse: bool) -> None:
         """In a sparse capture, a large thing that the scene lacks is more likely near than passing, so it stays."""
