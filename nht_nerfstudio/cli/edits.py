@@ -15,7 +15,6 @@ from nht_nerfstudio.errors import InputError
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from nht_nerfstudio.editor.regions import Region
     from nht_nerfstudio.scene.scene import Scene
     from nht_nerfstudio.scene.similarity import Similarity
 
@@ -87,8 +86,6 @@ class Edits:
         from nht_nerfstudio.scene.scene import median_sphere
 
         scene = self._cleaned(scene)
-        if self.select_file is None:
-            scene = self._split_at_cuts(scene, to_flags)
         centres = to_flags(scene.primitives.centres)
         selected = _in_box(centres, self.select)
         if self.select_file is not None:
@@ -120,17 +117,6 @@ class Edits:
         if self.remove_floaters:
             scene = drawable(scene)
             scene = scene.delete(find_floaters(scene))
-        return scene
-
-    def _split_at_cuts(self, scene: Scene, to_flags: Similarity) -> Scene:
-        from nht_nerfstudio.editor.cuts import split_at_edge
-
-        def inside(box: Box) -> Region:
-            return lambda points: _in_box(to_flags(points), box)
-
-        for box in (self.crop, self.select if self.keep or self.delete else None):
-            if box is not None:
-                scene = split_at_edge(scene, inside(box))
         return scene
 
     def _kept(self, centres: Tensor, selected: Tensor) -> Tensor:

@@ -35,10 +35,11 @@ def steadied(photo: Tensor, exposure: Tensor, cover: Tensor | None = None) -> Te
     return changed if cover is None else photo.lerp(changed, cover)
 
 
-def exposure_equations(render: Tensor, photo: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def exposure_equations(render: Tensor, photo: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Returns the normal equations, [5, 5] and [5], of the further exposure that takes the render to the photo.
 
     All three arguments are [3, H, W]. The fit is to the cells' means, and outliers are weighed down.
+    The third result is the mean error that the fit leaves, as a share of the mean brightness.
     """
     profile = _radial_profile(*render.shape[1:], render.device)
     planes = torch.cat([weights, weights * render, weights * photo, profile[None]])
@@ -54,7 +55,7 @@ def exposure_equations(render: Tensor, photo: Tensor, weights: Tensor) -> tuple[
         errors = (residuals - damped_solve(weighted @ jacobian.T, weighted @ residuals, 1e-2) @ jacobian).abs()
         scale = _OUTLIER * (errors @ shares) / shares.sum().clamp(min=1e-6) + 1e-4
         weighted = jacobian * shares / (1 + (errors / scale).square())
-    return weighted @ jacobian.T, weighted @ residuals
+    return weighted @ jacobian.T, weighted @ residuals, errors @ shares / (wanted.flatten() @ shares).clamp(min=1e-6)
 
 
 def _gains(exposure: Tensor, like: Tensor) -> Tensor:

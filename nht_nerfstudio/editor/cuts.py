@@ -20,19 +20,19 @@ _FINEST = 0.6
 _ROUNDS = 16
 # A cut adds at most this share of the scene's primitives, or so many.
 _MOST_ADDED_SHARE = 0.5
-_MOST_ADDED = 20_000
+_MOST_ADDED = 5000
 
 
 def cut(scene: Scene, kept: Region) -> Scene:
     """Keeps what lies in the region, after splitting the primitives that straddle its edge."""
-    pieces = split_at_edge(scene, kept)
+    pieces = _split_at_edge(scene, kept)
     is_kept = kept(pieces.primitives.centres.cpu())
     if not is_kept.any():
         raise InputError("That would leave nothing of the scene.")
     return pieces.keep(is_kept)
 
 
-def split_at_edge(scene: Scene, region: Region) -> Scene:
+def _split_at_edge(scene: Scene, region: Region) -> Scene:
     """Halves the primitives on the region's edge again and again. The pieces continue their parents' textures.
 
     Triangles stay whole. Each piece of one would fade out at its own edges, and leave gaps.

@@ -48,9 +48,8 @@ def fit_look(scene: Scene, view: View, photo: Tensor, mask: Tensor | None) -> Lo
         colours = rendered.colours.detach()
         cover = None if background is None else rendered.accumulation.detach()
         counted = (photo < WHITE) * (weights if cover is None else weights * cover)
-        exposure = exposure + damped_solve(
-            *exposure_equations(exposed(colours, exposure, cover), photo, counted), _DAMPING
-        )
+        matrix, vector, _ = exposure_equations(exposed(colours, exposure, cover), photo, counted)
+        exposure = exposure + damped_solve(matrix, vector, _DAMPING)
         residuals = (exposed(colours, exposure, cover).clamp(0, 1) - photo) * weights
         error = float(residuals.square().sum())
         if not error < (1 - _LEAST_GAIN) * least_error:

@@ -106,7 +106,8 @@ class NHTModel(Model):
         renderer = draw if self.Semantics is None else self.Semantics.draw
         outputs = self.NHT.controls.draw_outputs(scene, view, renderers.BACKGROUND_COLOR_OVERRIDE, renderer)
         has_background = scene.background is not None or renderers.BACKGROUND_COLOR_OVERRIDE is not None
-        return with_unsigned_normals(outputs | {"rgb": look.colours(outputs, has_background)})
+        outputs["rgb"] = look.colours(outputs, has_background)
+        return with_unsigned_normals(outputs)
 
     def get_rgba_image(self, outputs: dict[str, Tensor], output_name: str = "rgb") -> Tensor:
         """Returns the image with straight alpha. A learnt background is part of the picture, and stays in it."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from nht_nerfstudio.corrections.camera import KINDS
-from nht_nerfstudio.corrections.exposure import GAINS, VIGNETTE
+from nht_nerfstudio.corrections.exposure import EXPOSURE_SIZE, GAINS, VIGNETTE
 from nht_nerfstudio.corrections.look import Look
 from nht_nerfstudio.corrections.prediction import Clues, predict
 from nht_nerfstudio.data.files import natural_order
@@ -47,7 +47,7 @@ class Looks:
         if (exposures := self._table(SteadyExposure.name)) is not None:
             by_light = torch.zeros(VIGNETTE)
             by_light[GAINS] = 1
-            parts = (slice(VIGNETTE), by_light), (slice(VIGNETTE, None), None)
+            parts = (slice(VIGNETTE), by_light), (slice(VIGNETTE, EXPOSURE_SIZE), None)
             exposure = torch.cat([self._row(exposures, place, *part) for part in parts])
         if (cameras := self._table(CameraRefinement.name)) is not None:
             camera = torch.cat([self._row(cameras, place, kind) for kind in KINDS])

@@ -25,6 +25,9 @@ ANY_CAPTURE = CaptureSize(photos=100, pixels=400_000)
 _FIXED_ON_RESUME = (*(entry.name for entry in fields(Appearance)), "semantic_head")
 # Giving the first of a pair any value turns off the second, which would do the same job automatically.
 _AUTOMATIC = {"correct_exposure": "steady_exposure", "refine_poses": "refine_cameras"}
+# A run that visits fewer photos than this never fits well enough to tell their faults from its own.
+_FEWEST_VISITS_TO_CORRECT = 300
+_CORRECTIONS = (*_AUTOMATIC.values(), "ignore_transients", "model_blur")
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,8 @@ def resolve(request: Request, capture: CaptureSize) -> Settings:
 
     values = inherited | _of_new_strategy(inherited, request.chosen) | dict(request.chosen)
     values |= _of_budget(values, request, preset, capture)
+    if request.resumed is None and values["steps"] * request.ranks < _FEWEST_VISITS_TO_CORRECT:
+        values |= {name: False for name in _CORRECTIONS if name not in request.chosen}
     settings = Settings(Schedule(_recipe(values), values["steps"]), values["seed"], _data_settings(values))
     _check(settings, request.resumed)
     return settings

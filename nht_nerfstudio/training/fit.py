@@ -176,6 +176,9 @@ class Fit:
     def restore(self, state: dict[str, Tensor]) -> None:
         """Takes up a `state`, in a run that was started from the `scene` of the same moment. It takes all or none."""
         own = self.state()
+        # What was measured of each photo is of no use to a run that has been given more photos, or fewer.
+        measured = {name: own[name] for extension in self._extensions for name in extension.state()}
+        state = state | {name: fresh for name, fresh in measured.items() if len(state.get(name, fresh)) != len(fresh)}
         for name, tensor in own.items():
             if name not in state or state[name].shape != tensor.shape:
                 raise InputError(f"its training state lacks '{name}', or has it in another shape")

@@ -9,6 +9,7 @@ from nht_nerfstudio.corrections.exposure import exposed
 from nht_nerfstudio.corrections.transients import find_transients
 from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.training.example import Target
+from nht_nerfstudio.training.fit import Fit
 from nht_nerfstudio.training.photometric import compare
 from tests.corrections.speckles import CORRECTIONS, FROZEN, VIEWS, examples_of, fitted, new_fit, picture, stepped
 from tests.runs import assert_same_weights
@@ -45,7 +46,7 @@ def test_a_clean_capture_trains_as_if_nothing_were_measured():
 def test_exposure_white_balance_and_vignette():
     true = centred([0.15, 0.15, 0.15, 0, 0]) + torch.tensor([0, 0, 0, 0, -0.2])
     fit = fitted([exposed(*pair) for pair in zip(CLEAN, true, strict=True)], **CORRECTIONS)
-    torch.testing.assert_close(fit.state()["exposures"], true, atol=0.025, rtol=0)
+    torch.testing.assert_close(fit.state()["exposures"][:, :5], true, atol=0.025, rtol=0)
     (finding,) = fit.findings()
     assert "exposure that varies" in finding and "darker" in finding
 
@@ -133,3 +134,10 @@ def test_a_resumed_run_equals_an_unbroken_one(stop):
         stepped(fit, examples, range(stop, 42))
     assert len(unbroken.findings()) == 4
     assert_same_weights(unbroken.scene, resumed.scene)
+
+
+def test_a_run_that_resumes_with_other_photos_measures_them_anew():
+    before = fitted([one * (0.8 + 0.05 * index) for index, one in enumerate(CLEAN)], epochs=3, steady_exposure=True)
+    resumed = Fit(before.scene, before.schedule, before.units, seed=0, photos=5)
+    resumed.restore(before.state())
+    assert before.findings() and not resumed.findings()

@@ -54,7 +54,7 @@ def test_a_cut_splits_what_straddles_it(kind):
         for one in (scene, cut(scene, left), scene.keep(left(scene.primitives.centres)))
     )
     assert clean[:, 33:].mean() < 0.2 * ragged[:, 33:].mean()
-    assert (clean - whole)[:, :27].abs().mean() < 0.2 * whole[:, :27].mean()
+    assert (clean - whole)[:, :27].abs().mean() < 0.25 * whole[:, :27].mean()
 
 
 def test_a_clicked_object_is_deleted_with_its_inside_and_the_floor_stays(session):

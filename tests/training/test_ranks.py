@@ -54,7 +54,7 @@ def test_ranks_stay_identical_and_match_one_process_with_both_views(pair, recipe
 def test_ranks_agree_on_the_corrections_of_photos_that_only_one_of_them_saw(pair):
     first, second = (results["corrected"] for results in pair[0])
     assert all(map(torch.equal, first, second)) and all(table.any(1).all() for table in first)
-    torch.testing.assert_close(first[0], two_ranks.corrected([0, 1])[0], atol=0.03, rtol=0)
+    assert first[0][:, 0].exp().tolist() == pytest.approx(torch.linspace(0.8, 1.2, 6).tolist(), abs=0.03)
 
 
 @pytest.mark.parametrize("share", two_ranks.SEEN_SHARES)

@@ -17,6 +17,7 @@ from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.stereo.thumbnail import Points
 from nht_nerfstudio.training.anchoring import anchor
 from nht_nerfstudio.training.extensions.base import Batch
+from nht_nerfstudio.training.extensions.depth import holds_depth
 from nht_nerfstudio.training.extensions.per_photo import Passes, PerPhotoCorrection, Timetable, significance
 from nht_nerfstudio.training.forward import Render
 
@@ -27,6 +28,7 @@ _LEAST_DAMPING = 0.02
 _MOST_DAMPING = 0.5
 # A kind of error that moves the rays by fewer pixels than this, as a root mean square over the photos, is left alone.
 _LEAST_PIXELS = 0.2
+_FAR_OFF_PIXELS = 1.5
 # A photo keeps only this share of its zoom's difference from the mean.
 _OWN_ZOOM = 0.5
 
@@ -41,13 +43,16 @@ class CameraRefinement(PerPhotoCorrection):
     def __init__(self, passes: Passes, seed_points: Points | None) -> None:
         super().__init__(passes)
         self._seed_points = seed_points
+        self._are_far_off = False
         self._damping = self.applied.new_full((CAMERA_SIZE,), _MOST_DAMPING)
 
     def adjust_view(self, view: View, photo: int) -> View:
         return camera.corrected_view(view, self.applied[photo]) if photo in self.corrected else view
 
     def needs_ray_gradients(self, batch: Batch) -> bool:
-        return self.measures_in(batch.epoch) and batch.target.view.ray_grid.origins is None
+        """A step either measures the camera or holds the depth. Cameras that are far off have spoilt the depth maps."""
+        is_free = self._are_far_off or not holds_depth(batch)
+        return is_free and self.measures_in(batch.epoch) and batch.target.view.ray_grid.origins is None
 
     def measure(self, scene: Scene, render: Render, batch: Batch) -> Tensor | None:
         if render.v_rays is None or render.v_rays.planes is None or render.colours.grad is None:
@@ -72,6 +77,7 @@ class CameraRefinement(PerPhotoCorrection):
     def after_restore(self) -> None:
         super().after_restore()
         sizes = _pixels(self.in_use()) if self.corrected else self.applied.new_zeros(len(KINDS))
+        self._are_far_off = bool(sizes.norm() > _FAR_OFF_PIXELS)
         for kind, pixels in zip(KINDS, sizes, strict=True):
             self._damping[kind] = (_DAMPED_PIXELS / pixels).square().clamp(_LEAST_DAMPING, _MOST_DAMPING)
 

@@ -23,13 +23,17 @@ _TOLERANCE = 0.005
 _OUTLIER = 0.1
 
 
+def holds_depth(batch: Batch) -> bool:
+    return batch.example.depth is not None and batch.step % _EVERY == 0
+
+
 class DepthPrior(Extension):
     def __init__(self, schedule: Schedule) -> None:
         super().__init__()
         self._schedule = schedule
 
     def needs_surface(self, batch: Batch) -> bool:
-        return batch.example.depth is not None and batch.step % _EVERY == 0
+        return holds_depth(batch)
 
     def loss_terms(self, render: Render, batch: Batch) -> dict[str, Tensor]:
         depth = batch.example.depth

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from nht_nerfstudio.corrections import exposure
-from nht_nerfstudio.corrections.exposure import GAINS, GAMMA, VIGNETTE
+from nht_nerfstudio.corrections.exposure import EXPOSURE_SIZE, GAINS, GAMMA, VIGNETTE
 from nht_nerfstudio.corrections.least_squares import damped_solve
 from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.training.example import Target
@@ -19,6 +19,8 @@ _DAMPING = 1e-4, 1e-4, 1e-4, 0.02, 0.02
 # Less than these is left alone: the deviation of the log gains, and the mean vignette.
 _LEAST_GAIN = 0.005
 _LEAST_VIGNETTE = 0.02
+# A scene that fits worse than this would have its own errors taken for exposure, so the first grows with them.
+_USUAL_MISFIT = 0.02
 # A lens has one vignette, so a photo keeps only this share of its difference from the mean.
 _OWN_VIGNETTE = 0.5
 # Exposures vary widely if their standard deviation is more than this.
@@ -26,8 +28,10 @@ _WIDE_STOPS = 0.2
 
 
 class SteadyExposure(PerPhotoCorrection):
+    """After an estimate comes the share by which the render is wrong even at that exposure."""
+
     name = "exposures"
-    size = exposure.EXPOSURE_SIZE
+    size = EXPOSURE_SIZE + 1
     # It starts at once, before the decoder has learnt to explain the exposure by the direction of view.
     timetable = Timetable(first=0.0, last=0.95, times=40)
     least_rate = 1.0  # A whole photo tells its exposure well enough, and the scene is slow to follow.
@@ -47,18 +51,20 @@ class SteadyExposure(PerPhotoCorrection):
 
     def measure(self, scene: Scene, render: Render, batch: Batch) -> Tensor:
         target = batch.target
-        applied = self.applied[batch.example.photo]
+        applied = self.applied[batch.example.photo, :EXPOSURE_SIZE]
         brightest = torch.maximum(target.colours, exposure.exposed(target.colours, applied))
         weights = (brightest < exposure.WHITE).float()
         for factor in (target.weights, target.cover):
             weights = weights if factor is None else weights * factor
-        equations = exposure.exposure_equations(render.colours, target.colours, weights)
-        return applied + damped_solve(*equations, self._damping, pull=-applied)
+        matrix, vector, misfit = exposure.exposure_equations(render.colours, target.colours, weights)
+        return torch.cat([applied + damped_solve(matrix, vector, self._damping, pull=-applied), misfit[None]])
 
     def worth_applying(self, estimates: Tensor) -> Tensor:
         mean = estimates.mean(0)
+        doubt = max(1.0, float(mean[EXPOSURE_SIZE]) / _USUAL_MISFIT)
         applied = estimates - mean
-        applied *= significance(applied[:, GAINS].square().mean().sqrt(), _LEAST_GAIN)
+        applied[:, EXPOSURE_SIZE] = 0
+        applied *= significance(applied[:, GAINS].square().mean().sqrt(), doubt * _LEAST_GAIN)
         applied[:, VIGNETTE] *= _OWN_VIGNETTE
         applied[:, VIGNETTE] += mean[VIGNETTE] * significance(mean[VIGNETTE].abs(), _LEAST_VIGNETTE)
         return applied
