@@ -53,9 +53,11 @@ class EditorServer(socketserver.ThreadingTCPServer):
         """Another site could point its own name at this machine, so only numbers and this machine's names will do."""
         try:
             name = urlsplit(f"//{host_header}").hostname or ""
-            return name in ("localhost", self.host.lower(), socket.gethostname().lower()) or bool(
-                ipaddress.ip_address(name)
-            )
+            if name in ("localhost", self.host.lower()):
+                return True
+            if ipaddress.ip_address(self.socket.getsockname()[0]).is_loopback:
+                return ipaddress.ip_address(name).is_loopback
+            return name == socket.gethostname().lower() or bool(ipaddress.ip_address(name))
         except ValueError:
             return False
 

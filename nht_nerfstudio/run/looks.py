@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from nht_nerfstudio.corrections.camera import KINDS
-from nht_nerfstudio.corrections.exposure import EXPOSURE_SIZE, GAINS, VIGNETTE
+from nht_nerfstudio.corrections.exposure import EXPOSURE_SIZE, VIGNETTE
 from nht_nerfstudio.corrections.look import Look
 from nht_nerfstudio.corrections.prediction import Clues, predict
 from nht_nerfstudio.data.files import natural_order
@@ -20,6 +20,12 @@ from nht_nerfstudio.scene.viewpoints import pose_coordinates
 from nht_nerfstudio.training.extensions.cameras import CameraRefinement
 from nht_nerfstudio.training.extensions.steady_exposure import SteadyExposure
 
+# Columns that can make up for each other are predicted together. The gains follow the light, and the offset does not.
+_GROUPS: dict[str, list[tuple[slice, Tensor | None]]] = {
+    SteadyExposure.name: [(slice(VIGNETTE), torch.tensor([1.0, 1, 1, 0])), (slice(VIGNETTE, EXPOSURE_SIZE), None)],
+    CameraRefinement.name: [(kind, None) for kind in KINDS],
+}
+
 
 class Looks:
     """Follows the `state` of a run, which may still be training. It is of no use once photos are added or deleted."""
@@ -27,11 +33,8 @@ class Looks:
     def __init__(self, state: Mapping[str, Tensor], training: PhotoFiles, scored: PhotoFiles) -> None:
         self._training = training
         self._scored = scored
-        self._tables = {
-            name: state[name]
-            for name in (SteadyExposure.name, CameraRefinement.name)
-            if name in state and len(state[name]) == len(training)
-        }
+        self._tables = {name: state[name] for name in _GROUPS if name in state and len(state[name]) == len(training)}
+        self._latest: dict[str, tuple[Tensor, Tensor]] = {}
 
     def of_scored(self, index: int) -> Look:
         return self._look(len(self._training) + index)
@@ -43,26 +46,25 @@ class Looks:
 
     def _look(self, place: int) -> Look:
         """`place` counts the training photos first, and then the scored ones."""
-        exposure = camera = None
-        if (exposures := self._table(SteadyExposure.name)) is not None:
-            by_light = torch.zeros(VIGNETTE)
-            by_light[GAINS] = 1
-            parts = (slice(VIGNETTE), by_light), (slice(VIGNETTE, EXPOSURE_SIZE), None)
-            exposure = torch.cat([self._row(exposures, place, *part) for part in parts])
-        if (cameras := self._table(CameraRefinement.name)) is not None:
-            camera = torch.cat([self._row(cameras, place, kind) for kind in KINDS])
-        return Look(exposure, camera)
+        exposures, cameras = (self._of_all_photos(name) for name in _GROUPS)
+        return Look(*(None if table is None else table[place] for table in (exposures, cameras)))
 
-    def _table(self, name: str) -> Tensor | None:
+    def _of_all_photos(self, name: str) -> Tensor | None:
+        """Returns a row for each place, or None if the run corrects nothing of that kind."""
         table = self._tables.get(name)
-        return table.cpu() if table is not None and table.any() else None
+        if table is None or not table.any():
+            return None
+        table = table.to("cpu", copy=True)
+        if name not in self._latest or not torch.equal(self._latest[name][0], table):
+            self._latest[name] = table, torch.cat([self._completed(table, *group) for group in _GROUPS[name]], dim=1)
+        return self._latest[name][1]
 
-    def _row(self, table: Tensor, place: int, columns: slice, by_light: Tensor | None = None) -> Tensor:
+    def _completed(self, table: Tensor, columns: slice, by_light: Tensor | None) -> Tensor:
         measured = table.any(1).nonzero()[:, 0]
-        clues = self._clues
-        if len(own := measured[clues.times[measured] == clues.times[place]]):
-            return table[own[0], columns]
-        return predict(table[measured, columns], clues.rows(measured), clues.rows(torch.tensor([place])), by_light)[0]
+        known = self._clues.rows(measured)
+        is_measured, own = (self._clues.times[:, None] == known.times).max(1)
+        values = table[measured, columns]
+        return values[own].where(is_measured[:, None], predict(values, known, self._clues, by_light))
 
     @cached_property
     def _poses(self) -> Tensor:

@@ -57,6 +57,7 @@ class Scene:
     other_viewpoints: tuple[Viewpoint, ...] = ()
     """The training cameras that are not start cameras. Only a scene with a head keeps them, to select objects from."""
     presentation: Presentation = field(default_factory=Presentation)
+    """The filmed path, and what has been set in the editor."""
 
     def __len__(self) -> int:
         """Returns the number of primitives."""

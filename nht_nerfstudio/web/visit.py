@@ -46,14 +46,15 @@ def visit_description(scene: Scene) -> dict[str, Any]:
 
 
 def _tour(visit: Visit) -> list[int]:
-    """A walk goes along the path and back, since a leg from its end to its start might pass through a house."""
+    """A walk, or rooms, are toured along the path and back. A short cut might pass through a wall."""
     extent = visit.extent
-    if visit.place != "walk":
+    if visit.place in ("object", "survey"):
         return round_trip(extent)
     order = torch.cdist(extent.poses[:, :, 3], visit.path[:, :, 3]).argmin(1).argsort(stable=True).tolist()
-    there_and_back = order + order[-2:0:-1]
-    first = there_and_back.index(0)
-    return there_and_back[first:] + there_and_back[:first]
+    if (visit.path[0, :, 3] - visit.path[-1, :, 3]).norm() > visit.near:
+        order += order[-2:0:-1]
+    first = order.index(0)
+    return order[first:] + order[:first]
 
 
 def _bounds(scene: Scene, visit: Visit, chosen: list[Tensor]) -> dict[str, Any]:

@@ -38,6 +38,7 @@ def test_only_its_own_page_is_answered(server):
         (root, {}),
         (f"{root}{server.token[:-1]}/", {}),
         (server.url, {"Host": "other.example"}),
+        (server.url, {"Host": "192.0.2.1"}),
         (server.url, {"Origin": "http://other.example"}),
         (server.url, {"Origin": "http://127.0.0.1:1"}),
         (server.url, {"Origin": "null"}),
