@@ -19,13 +19,15 @@ __global__ void __launch_bounds__(kThreads, 2)
   constexpr int kGroup = Texture::kFlat ? kLatents : FeatureSums::kLatents;  // This many latents are summed at once.
   __shared__ FeatureSums feature_sums[kThreads / kWarp];
   __shared__ Surface<float> v_surfaces[kThreads];  // Registers are scarce, and most frames have no use for these.
-  constexpr int kBatchBytes = kBlockSharedBytes - sizeof feature_sums - sizeof v_surfaces;
+  __shared__ int pixel_indices[kThreads];          // Likewise, only the rays' gradients need these.
+  constexpr int kBatchBytes = kBlockSharedBytes - sizeof feature_sums - sizeof v_surfaces - sizeof pixel_indices;
   using Batch = cuda::Batch<Primitive, Encode, kLatents, Pass::kBackward, kBatchBytes>;
   __shared__ Batch batch;
   const bool first_pass = blockIdx.y == 0;
   const bool has_surface = first_pass && args.v_out.surface;
   const int first_latent = blockIdx.y * kLatents;
   const OwnPixel pixel(frame.rays);
+  pixel_indices[threadIdx.x] = pixel.index();
 
   float transmittance = pixel.first_transmittance();
   float behind = 0.0f;
@@ -114,8 +116,10 @@ __global__ void __launch_bounds__(kThreads, 2)
           const RayGradient<float> v_ray = Primitive::ray_backward(slot.shape, hit, sums.v_shape);
           float planes[kRayPlanes];
           memcpy(planes, &v_ray, sizeof planes);
+          float* const own = args.v_rays + pixel_indices[threadIdx.x];
+          const int64_t pixels = int64_t(frame.rays.width) * frame.rays.height;
           NHT_UNROLL
-          for (int plane = 0; plane < kRayPlanes; ++plane) pixel.add(args.v_rays, plane, planes[plane]);
+          for (int plane = 0; plane < kRayPlanes; ++plane) atomicAdd(own + plane * pixels, planes[plane]);
         }
         float floats[kSumFloats];
         memcpy(floats, &sums, sizeof floats);

@@ -111,6 +111,7 @@ class OwnPixel {
     return result;
   }
 
+  __device__ __forceinline__ int index() const { return index_; }
   __device__ __forceinline__ Vec3<float> direction() const { return direction_; }
   __device__ __forceinline__ float first_transmittance() const { return dot(direction_, direction_) > 0.0f; }
 
@@ -122,9 +123,6 @@ class OwnPixel {
   }
   __device__ __forceinline__ void write(float* image, int plane, float value) const {
     if (index_ >= 0) image[plane * plane_ + index_] = value;
-  }
-  __device__ __forceinline__ void add(float* image, int plane, float value) const {
-    if (index_ >= 0) atomicAdd(image + (plane * plane_ + index_), value);
   }
 
  private:
