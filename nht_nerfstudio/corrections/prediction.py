@@ -15,6 +15,8 @@ _DAMPING = 0.02
 # Neighbours that are all far away tell little. This is the weight of the guess that there is nothing to correct.
 _DOUBT = 0.1
 _FEWEST_PHOTOS = 8
+# A prediction lies at most so many times as far from the mean as the furthest known value.
+_BEYOND_KNOWN = 1.25
 
 
 class Clues(NamedTuple):
@@ -48,7 +50,8 @@ def predict(values: Tensor, known: Clues, wanted: Clues, by_light: Tensor | None
     explained = (shares @ own).square().sum()
     by_chance = (shares != 0).sum() / len(values) * (values.flatten() - shares @ own).square().sum()
     shares *= (1 - by_chance / explained.clamp(min=1e-20)).clamp(min=0)
-    return mean + torch.tensordot(shares, _guesses(values, known, wanted, by_light), dims=1)
+    predicted = torch.tensordot(shares, _guesses(values, known, wanted, by_light), dims=1)
+    return mean + predicted.clamp(_BEYOND_KNOWN * values.amin(0), _BEYOND_KNOWN * values.amax(0))
 
 
 def _guesses(values: Tensor, known: Clues, wanted: Clues, by_light: Tensor) -> Tensor:

@@ -141,3 +141,7 @@ def test_a_run_that_resumes_with_other_photos_measures_them_anew():
     resumed = Fit(before.scene, before.schedule, before.units, seed=0, photos=5)
     resumed.restore(before.state())
     assert before.findings() and not resumed.findings()
+
+
+def test_a_photo_that_fits_nothing_does_not_move_the_other_cameras():
+    assert fitted([CLEAN[0].flip(2), *CLEAN[1:]], epochs=16, refine_cameras=True).findings() == []

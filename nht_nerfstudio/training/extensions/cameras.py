@@ -29,6 +29,8 @@ _MOST_DAMPING = 0.5
 # A kind of error that moves the rays by fewer pixels than this, as a root mean square over the photos, is left alone.
 _LEAST_PIXELS = 0.2
 _FAR_OFF_PIXELS = 1.5
+# No photo's error of any kind is taken to be more than so many times the median photo's.
+_MOST_TIMES_MEDIAN = 3.0
 # A photo keeps only this share of its zoom's difference from the mean.
 _OWN_ZOOM = 0.5
 
@@ -66,8 +68,8 @@ class CameraRefinement(PerPhotoCorrection):
         return torch.cat([correction, distance[None], distance.new_full((1,), ray_grid.pixel_angle)])
 
     def worth_applying(self, estimates: Tensor) -> Tensor:
-        applied = estimates.clone()
-        mean = estimates.mean(0)
+        applied = _without_runaways(estimates)
+        mean = applied.mean(0)
         applied[:, :ZOOM] -= mean[:ZOOM]
         applied[:, ZOOM].lerp_(mean[ZOOM], 1 - _OWN_ZOOM)
         for kind, share in zip(KINDS, significance(_pixels(applied), _LEAST_PIXELS), strict=True):
@@ -96,7 +98,21 @@ class CameraRefinement(PerPhotoCorrection):
         return ", ".join(f"{kind} off by {pixels:.1f} px" for kind, pixels in sizes if pixels >= 0.05) or None
 
 
+def _without_runaways(rows: Tensor) -> Tensor:
+    """A photo of what few others show has little to hold its camera, which would drift off and take the mean along."""
+    pixels = _pixels_by_photo(rows)
+    shares = (_MOST_TIMES_MEDIAN * pixels.median(0).values / pixels.clamp(min=1e-12)).clamp(max=1)
+    bounded = rows.clone()
+    for kind, share in zip(KINDS, shares.T, strict=True):
+        bounded[:, kind] *= share[:, None]
+    return bounded
+
+
 def _pixels(rows: Tensor) -> Tensor:
     """[4] the root mean square number of pixels by which each kind of correction moves a ray."""
+    return _pixels_by_photo(rows).square().mean(0).sqrt()
+
+
+def _pixels_by_photo(rows: Tensor) -> Tensor:
     corrections, distances, pixel_angles = rows.split([CAMERA_SIZE, 1, 1], dim=1)
-    return (camera.angular_sizes(corrections, distances) / pixel_angles).square().mean(0).sqrt()
+    return camera.angular_sizes(corrections, distances) / pixel_angles
