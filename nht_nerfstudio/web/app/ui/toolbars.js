@@ -73,7 +73,8 @@ function connectNavigation(viewer) {
     button("walk").setAttribute("aria-pressed", String(navigation.isWalking));
     button("free").setAttribute("aria-pressed", String(navigation.isFree));
     document.body.classList.toggle("walking", navigation.isWalking);
-    setText("stop", `${navigation.stop + 1} / ${description.tour.length}`);
+    const isOffTour = navigation.startCamera !== null && !description.tour.includes(navigation.startCamera);
+    setText("stop", `${isOffTour ? "–" : navigation.stop + 1} / ${description.tour.length}`);
   }
   viewer.addEventListener("change", follow);
 }
