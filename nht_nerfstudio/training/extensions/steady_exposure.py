@@ -16,6 +16,8 @@ from nht_nerfstudio.training.forward import Render
 
 # The gains, the offset and the vignette are drawn towards zero by these shares of what a photo tells of them.
 _DAMPING = 1e-4, 1e-4, 1e-4, 0.02, 0.02
+# Gains that vary little are drawn in harder, or they would take up the shading that changes with the view.
+_NARROW_DAMPING = 0.015
 # Less than these is left alone: the deviation of the log gains, and the mean vignette.
 _LEAST_GAIN = 0.005
 _LEAST_VIGNETTE = 0.02
@@ -72,6 +74,7 @@ class SteadyExposure(PerPhotoCorrection):
     def after_restore(self) -> None:
         super().after_restore()
         self.varies_widely = bool(self.corrected) and bool(self._stops().square().mean() > _WIDE_STOPS**2)
+        self._damping[GAINS] = _DAMPING[0] if self.varies_widely or not self.corrected else _NARROW_DAMPING
 
     def finding(self) -> str | None:
         if not self.corrected:
