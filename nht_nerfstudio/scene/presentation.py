@@ -44,15 +44,11 @@ class Presentation(NamedTuple):
     def transformed(self, similarity: Similarity) -> "Presentation":
         """Follows a scene that is moved as a whole."""
 
-        def poses(before: Tensor) -> Tensor:
-            axes = similarity.rotation @ before[..., :3].double()
-            return torch.cat([axes, similarity(before[..., 3])[..., None]], dim=-1).float()
-
         def shot(before: Shot) -> Shot:
-            return Shot(poses(before.pose), similarity.scale * before.distance, before.focal)
+            return Shot(similarity.poses(before.pose), similarity.scale * before.distance, before.focal)
 
         return self._replace(
-            path=None if self.path is None else poses(self.path),
+            path=None if self.path is None else similarity.poses(self.path),
             up=self.up and tuple((similarity.rotation @ torch.tensor(self.up).double()).tolist()),
             opening=self.opening and shot(self.opening),
             stops=tuple(map(shot, self.stops)),

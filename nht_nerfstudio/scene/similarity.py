@@ -29,6 +29,11 @@ class Similarity(NamedTuple):
         """Maps points [..., 3], and returns them in float64."""
         return points.double() @ (self.scale * self.rotation.T).to(points.device) + self.shift.to(points.device)
 
+    def poses(self, poses: Tensor) -> Tensor:
+        """Moves rigid poses [..., 3, 4], and returns them in float32."""
+        axes = self.rotation @ poses[..., :3].double()
+        return torch.cat([axes, self(poses[..., 3])[..., None]], dim=-1).float()
+
 
 def similarity_from(matrix: Any) -> Similarity:
     """Decomposes a [3, 4] or [4, 4] matrix, or raises InputError if it is not a similarity."""
@@ -68,9 +73,7 @@ def transform_viewpoint(viewpoint: Viewpoint, similarity: Similarity) -> Viewpoi
         # An orthographic camera's focal length is in pixels per unit of length.
         fx, fy, cx, cy = optics.intrinsics
         optics = optics._replace(intrinsics=(fx / similarity.scale, fy / similarity.scale, cx, cy))
-    axes = similarity.rotation @ pose[:, :3].double()
-    position = similarity(pose[:, 3])
-    return Viewpoint(optics, torch.column_stack([axes, position]).float())
+    return Viewpoint(optics, similarity.poses(pose))
 
 
 def _sh_rotation(rotation: Tensor) -> Tensor:

@@ -32,7 +32,6 @@ def visit_description(scene: Scene) -> dict[str, Any]:
     return {
         "place": visit.place,
         "up": extent.up.tolist(),
-        "focus": extent.focus.tolist(),
         "unit": extent.distance,
         "cameras": cameras + list(map(_camera, chosen)),
         "opening": len(cameras) + len(shown.stops) if shown.opening else 0,

@@ -1,7 +1,8 @@
 // The page's side of editor/server.py. The server holds the scene and its history, and the page shows them.
 
 import { Failure } from "../failure.js";
-import { bytesFromBase64, contentsOf } from "../scene/contents.js";
+import { contentsOf } from "../scene/contents.js";
+import { bytesFromBase64 } from "../scene/unpack.js";
 import { element } from "../ui/elements.js";
 import { axesOf } from "../view/camera.js";
 

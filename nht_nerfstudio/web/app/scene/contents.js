@@ -38,7 +38,6 @@ import { inflated } from "./unpack.js";
  * @typedef {object} Visit
  * @property {"object" | "room" | "walk" | "survey"} place
  * @property {Vector} up
- * @property {Vector} focus The middle of what the cameras see.
  * @property {number} unit The typical distance from a start camera to what it sees.
  * @property {StartCamera[]} cameras The start cameras, and then any views that the author chose.
  * @property {number} opening The index of the first view.
@@ -94,11 +93,6 @@ export async function contentsOf(partText) {
     weights: async () => new Float32Array((await inflated(await partText(WEIGHTS_PART))).buffer),
     chunkText: (index) => partText(FIRST_CHUNK_PART + index),
   };
-}
-
-/** @param {string} text */
-export function bytesFromBase64(text) {
-  return Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
 }
 
 /**

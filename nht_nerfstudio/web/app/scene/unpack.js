@@ -51,7 +51,7 @@ export function recordsFromPlanes(planes, recordBytes, capacity) {
  * @param {string} text
  * @returns {Uint8Array<ArrayBuffer>}
  */
-function bytesFromBase64(text) {
+export function bytesFromBase64(text) {
   if ("fromBase64" in Uint8Array && typeof Uint8Array.fromBase64 === "function") {
     return Uint8Array.fromBase64(text);
   }

@@ -1,6 +1,6 @@
 // Sliding along the scene's surfaces, by a grid of the distances to them. novel_views/walls.py makes it.
 
-import { bytesFromBase64 } from "../scene/contents.js";
+import { bytesFromBase64 } from "../scene/unpack.js";
 import { along, normalised } from "./vectors.js";
 
 /** @import { WallGrid } from "../scene/contents.js" */
