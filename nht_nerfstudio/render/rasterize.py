@@ -46,7 +46,7 @@ class DensificationStats:
 
 @dataclass
 class RayGradients:
-    """Asks the backward pass for the gradient by each ray, which costs it about a tenth more."""
+    """Asks the backward pass for the gradient by each ray."""
 
     planes: Tensor | None = None
     """[6, H, W] the gradients by the origins and by the directions, in the camera's frame. The directions are unit
