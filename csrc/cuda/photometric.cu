@@ -35,6 +35,20 @@ __device__ __forceinline__ void blur_patch(Read read, float (&blurred)[kPlanes])
   }
 }
 
+// Calls add(i, sum) once for each i, in some thread, with the block's sum of values[i].
+// All blocks add to the same three addresses, so it pays that a block does so once, and not once for each warp.
+template <int kCount, class Add>
+__device__ __forceinline__ void for_block_sums(const float (&values)[kCount], Add add) {
+  __shared__ float by_warp[kCount][kThreads / kWarp];
+  for_warp_sums(values, [&](int i, float sum) { by_warp[i][warp_index()] = sum; });
+  __syncthreads();  // Every warp has written its sums.
+  if (threadIdx.x >= kCount) return;
+  float sum = 0.0f;
+  NHT_UNROLL
+  for (int warp = 0; warp < kThreads / kWarp; ++warp) sum += by_warp[threadIdx.x][warp];
+  add(int(threadIdx.x), sum);
+}
+
 // The block's square and the thread's place in it.
 struct Square {
   int left, top, x, y;
@@ -74,7 +88,7 @@ __global__ void __launch_bounds__(kThreads) windows_kernel(LossArgs args, float*
     for (int k = 0; k < 3; ++k) slopes[3 * own.colour + k * own.plane + window] = similarity.slopes[k];
     sums[0] = similarity.value;
   }
-  for_warp_sums(sums, [&](int, float sum) { atomicAdd(args.sums.similarity, double(sum)); });
+  for_block_sums(sums, [&](int, float sum) { atomicAdd(args.sums.similarity, double(sum)); });
 }
 
 __global__ void __launch_bounds__(kThreads) pixels_kernel(LossArgs args, const float* slopes) {
@@ -101,7 +115,7 @@ __global__ void __launch_bounds__(kThreads) pixels_kernel(LossArgs args, const f
     sums[kAbsolute] = error.absolute;
     sums[kSquared] = error.squared;
   }
-  for_warp_sums(
+  for_block_sums(
       sums, [&](int i, float sum) { atomicAdd(i == kAbsolute ? args.sums.absolute : args.sums.squared, double(sum)); });
 }
 
