@@ -152,6 +152,7 @@ inline SizedFrame read_frame(const Field& frame, const Layout& layout, bool half
   out.channels = out.encoding == Encoding::kSinCos ? 2 * out.latents : out.latents;
   out.min_weight = frame["min_weight"].as<float>();
   out.filtered = frame["filtered"].as<bool>();
+  out.median = frame["median"].as<bool>();
   out.first_pair_from_tile = frame["first_pair_from_tile"].data<int64_t>({out.tree.tiles + 1});
   out.primitive_from_pair = primitive_from_pair.data<int32_t>({pairs});
   return {out, count, pairs};
@@ -170,6 +171,7 @@ Blended<Float> read_blended(const Field& blended, const Frame& frame) {
 inline BlendBackwardArgs read_blend_backward(const Field& args, const SizedFrame& sized, const Layout& layout) {
   const Frame& frame = sized.frame;
   require(!frame.filtered, "a frame with a pixel filter has no gradient");
+  require(!frame.median, "a frame with a median surface has no gradient");
   BlendBackwardArgs out;
   out.count = sized.primitives;
   out.out = read_blended<const float>(args["out"], frame);

@@ -130,6 +130,7 @@ struct Frame {
   Encoding encoding;
   float min_weight;  // Hits with less alpha * transmittance are skipped.
   bool filtered;     // Whether the shapes were set up with a pixel filter. Such a frame has no backward pass.
+  bool median;       // Whether the surface is that of core/surface.h's median_weight. The CPU alone draws that.
   const int64_t* first_pair_from_tile;  // [tiles + 1]
   const int32_t* primitive_from_pair;   // [pairs], front to back within a tile
 };

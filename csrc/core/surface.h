@@ -21,6 +21,15 @@ NHT_FN L facing(Vec3<float> normal, Vec3<L> direction) {
   return select(dot(normal, direction) > 0.0f, L(-1.0f), L(1.0f));
 }
 
+// A hit's share of the surface at which a ray is half absorbed. That is the mean over the transmittances from 0.6 to
+// 0.4, which does not jump from one primitive to the next as the median itself does.
+template <class L>
+NHT_FN L median_weight(L transmittance_before, L weight) {
+  constexpr float kFrom = 0.6f, kTo = 0.4f;
+  const L within = min(transmittance_before, L(kFrom)) - max(transmittance_before - weight, L(kTo));
+  return max(within, L(0.0f)) * (1.0f / (kFrom - kTo));
+}
+
 template <class Primitive, class L>
 NHT_FN void add_surface(const typename Primitive::Shape& shape, Vec3<L> direction,
                         const typename Primitive::template Hit<L>& hit, L weight, Surface<L>& sum) {

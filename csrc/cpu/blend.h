@@ -108,7 +108,8 @@ NHT_NOINLINE int64_t find_hits(const Frame& frame, int index, const Tile& tile, 
       typename Primitive::template Hit<Block> hit;
       hit.distance = distances[visit];
       const auto& shape = shape_at<Primitive>(frame.shapes, primitives[place]);
-      add_surface<Primitive>(shape, tile.ray(block).direction, hit, weight, rays.surface[block]);
+      const Block share = frame.median ? median_weight(1.0f - (rays.accumulation[block] - weight), weight) : weight;
+      add_surface<Primitive>(shape, tile.ray(block).direction, hit, share, rays.surface[block]);
     }
     hit_count += list_bits(bits(weight > 0.0f), visit * kTilePixels + block * kBlockPixels, batch.hits + hit_count);
     ends[place] = hit_count;

@@ -27,6 +27,9 @@ class BlendOptions(NamedTuple):
     """The variance of the anti-aliasing filter, in pixels squared. A filtered picture has no gradient."""
     cull_by_centre: bool = False
     """Whether only the primitives within `RayGrid.centre_limits` are drawn."""
+    median: bool = False
+    """Whether the surface is the one at which a ray is half absorbed: the mean over transmittances from 0.6 to 0.4.
+    It is whole where the accumulation is over 0.6. Only the CPU draws it, and it has no gradient."""
 
 
 PAPER_BLEND = BlendOptions()

@@ -139,6 +139,8 @@ class Frame(NamedTuple):
     On CUDA it is [pairs] int32, and must start as zeros. On the CPU it is a `HitLists`, or None to keep nothing."""
     outlines: Tensor | None = None
     """The output of the same name in `BinArgs`."""
+    median: bool = False
+    """As in `BlendOptions`."""
 
 
 class BlendBackwardArgs(NamedTuple):

@@ -119,6 +119,7 @@ class _Rasterize(torch.autograd.Function):
         allocate = partial(_allocate_pairs, ray_grid)
         masks: object
         if isinstance(engine, CudaEngine):
+            assert not options.median, "The CUDA kernels have no median surface."
             features = empty_half_features(features, 1 if options.encoding == "flat" else kind.vertices)
             primitive_from_pair = engine.bin(binning, first_pair_from_tile, allocate, features)
             masks = torch.zeros_like(primitive_from_pair) if request.network is None else None
@@ -146,6 +147,7 @@ class _Rasterize(torch.autograd.Function):
             primitive_from_pair=primitive_from_pair,
             masks=masks,
             outlines=outlines,
+            median=options.median,
         )
         if request.network is not None:
             engine.blend_and_decode(frame, request.network, out)
