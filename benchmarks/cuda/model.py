@@ -148,7 +148,7 @@ def by_stage(launches: list[Launch], arithmetic: dict[str, float]) -> dict[str, 
     return {name: stages[name] for name in sorted(stages, key=lambda name: name == "all")}
 
 
-def _scene_and_view(work: Workload, recipe: Recipe) -> tuple[Scene, View]:
+def scene_and_view(work: Workload, recipe: Recipe) -> tuple[Scene, View]:
     columns = [(width,) for width in GAUSSIAN.widths] + [(), (recipe.num_features,)]
     primitives = older.gaussians(*(torch.empty(work.primitives, *shape, device=META) for shape in columns))
     scene = Scene(primitives, torch.empty(recipe.network.weight_count, device=META), recipe.appearance())
@@ -209,8 +209,11 @@ def model(work: tyro.conf.OmitArgPrefixes[Workload], method: str = "nht-paper", 
         module: A `_native` that is built for sm_86. The default is the installed one.
     """
     module = module or machine_code.installed_modules()[0]
-    recipe = Recipe(**older.preset_settings(method, "cuda") | {"max_primitives": work.primitives, "refine_stop": 0})
-    scene, view = _scene_and_view(work, recipe)
+    recipe = Recipe(
+        **older.preset_settings(method, "cuda")
+        | {"max_primitives": work.primitives, "refine_stop": 0, "pixel_strides": (1,)}
+    )
+    scene, view = scene_and_view(work, recipe)
     fit = Fit(scene, Schedule(recipe, steps=30_000), Units(1.0, 1.0), seed=0, photos=1)
     example = Example(view, torch.empty(work.height, work.width, 3, dtype=torch.uint8, device=META))
     plain, with_surface = (arithmetic_seconds(work, recipe, module, wanted) for wanted in (False, True))

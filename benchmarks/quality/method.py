@@ -1,4 +1,4 @@
-"""The method itself: against spherical harmonics, part by part, and against the paper's recipe.
+"""The method itself: against spherical harmonics, and part by part.
 
 These subjects have many short runs, so they are meant for --forked.
 """
@@ -22,12 +22,10 @@ SH = {"feature_encoding": "sh", "num_features": 48, "features_lr": 1.5e-2, "mean
 class _Variant(NamedTuple):
     data: Path
     name: str
-    steps: int | None
-    """None leaves the length to the effort."""
+    steps: int
     changes: dict[str, Any]
     """The settings that differ from the method's own."""
     method: str = "nht"
-    effort: float = 1.0
 
 
 @subject
@@ -74,25 +72,6 @@ def kinds(captures: tuple[Path, ...], /, steps: int = SHORT_RUN) -> None:
     report("kinds", _run_all([_Variant(data, method, steps, {}, method) for data in captures for method in methods]))
 
 
-@subject
-def efforts(captures: tuple[Path, ...], /, levels: tuple[float, ...] = (0.3, 0.1)) -> None:
-    """The scores and times of other values of --effort."""
-    runs = [_Variant(data, f"effort {level:g}", None, {}, effort=level) for level in levels for data in captures]
-    report("efforts", _run_all(runs))
-
-
-@subject
-def recipes(data: Path, /, primitives: int = 3000, stride: int = 10, steps: int = 30_000) -> None:
-    """The paper's recipe against ours, for the paper's number of steps, at a scale that a CPU can afford."""
-    size = {"max_primitives": primitives, "pixel_strides": (stride,)}
-    runs = [
-        _Variant(data, "the paper's", steps, size, "nht-paper"),
-        _Variant(data, "the paper's, with the coverage loss", steps, size | {"coverage_weight": 0.02}, "nht-paper"),
-        _Variant(data, "ours", steps, size),
-    ]
-    report("recipes", _run_all(runs))
-
-
 def _run_all(variants: Sequence[_Variant]) -> list[Row]:
     runs = list(train_all([_trial(variant) for variant in variants]))
     return [
@@ -103,8 +82,7 @@ def _run_all(variants: Sequence[_Variant]) -> list[Row]:
 
 def _trial(variant: _Variant) -> Trial:
     name = re.sub(r"[^\w.]+", "-", f"{variant.data.name} {variant.name}")
-    length = ("--effort", variant.effort) if variant.steps is None else ("--max-num-iterations", variant.steps)
-    flags = *length, "--machine.device-type", "cpu", *NO_LPIPS
+    flags = "--max-num-iterations", variant.steps, "--machine.device-type", "cpu", *NO_LPIPS
     return Trial(name, variant.data, flags, variant.method, variant.changes)
 
 

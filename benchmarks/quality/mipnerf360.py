@@ -7,6 +7,7 @@ from benchmarks.harness.results import Row
 from benchmarks.harness.running import report
 from benchmarks.harness.subjects import subject
 from benchmarks.harness.training import NO_VIEWER, Trial, score, train
+from nht_nerfstudio import load
 
 _OUTDOOR = ("bicycle", "flowers", "garden", "stump", "treehill")
 _INDOOR = ("bonsai", "counter", "kitchen", "room")
@@ -15,17 +16,31 @@ _PAPER = {"scene": "the paper's mean of all nine", "psnr": 28.46, "ssim": 0.830,
 
 
 @subject
-def mipnerf360(folder: Path, /, steps: int = 30_000) -> None:
-    """The paper's table for 1M primitives, from a folder of the Mip-NeRF 360 scenes. It takes hours on a GPU."""
+def mipnerf360(folder: Path, /, method: str = "nht-paper", steps: int | None = None) -> None:
+    """A method beside the paper's table for 1M primitives, on the Mip-NeRF 360 scenes. It takes hours on a GPU.
+
+    Args:
+        folder: The folder that holds the scenes.
+        method: Any of our methods. nht is the default recipe, with the steps and primitives that it chooses.
+        steps: The length of each run, if not the method's own.
+    """
+    length = () if steps is None else ("--max-num-iterations", steps)
     rows: list[Row] = []
     for scene, downscale in _DOWNSCALES.items():
         if not (folder / scene).is_dir():
             continue
-        flags = "--max-num-iterations", steps, *NO_VIEWER, "nht-data", "--downscale-factor", downscale
-        run = train(Trial(scene, folder / scene, flags, "nht-paper"))
-        rows.append({"scene": scene, **score(run), "seconds": run.cost["seconds"]})
+        flags = *length, *NO_VIEWER, "nht-data", "--downscale-factor", downscale
+        run = train(Trial(scene, folder / scene, flags, method))
+        rows.append(
+            {
+                "scene": scene,
+                **score(run),
+                "primitives": len(load(run.config, device="cpu")),
+                "seconds": run.cost["seconds"],
+            }
+        )
     if not rows:
         raise SystemExit(f"{folder} has none of the folders {', '.join(_DOWNSCALES)}.")
     columns = [column for column in rows[0] if column != "scene"]
     means = {column: statistics.mean(row[column] for row in rows) for column in columns}
-    report("mipnerf360", [*rows, {"scene": f"mean of {len(rows)}", **means}, _PAPER])
+    report(f"mipnerf360-{method}", [*rows, {"scene": f"mean of {len(rows)}", **means}, _PAPER])

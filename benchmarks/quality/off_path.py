@@ -33,7 +33,7 @@ def second_path(captures: tuple[Path, ...], /, method: str = "nht", effort: floa
 
     With --sh, spherical harmonics stand in for the textures, under the same recipe.
     """
-    splits = [_split_by_height(data) for data in captures]
+    splits = [split_by_height(data) for data in captures]
     name = f"second-path-{'sh' if sh else method}"
     report(name, list(matched_scores(name, splits, method, effort, SH if sh else {})))
 
@@ -77,7 +77,7 @@ def write_generated(folder: Path, /) -> None:
         np.savez_compressed(folder / f"{name}-truth.npz", **arrays)
 
 
-def _split_by_height(data: Path) -> Path:
+def split_by_height(data: Path) -> Path:
     """Writes a transforms.json that names the capture's photos, with the second path for its test split."""
     capture = read_capture(data)
     poses = capture.camera_to_worlds
@@ -116,11 +116,13 @@ def write_points(path: Path, points: np.ndarray, colours: np.ndarray) -> None:
     PlyData([PlyElement.describe(vertices, "vertex")]).write(path)
 
 
-def matched_scores(name: str, captures: Sequence[Path], method: str, effort: float, settings: dict) -> Iterator[Row]:
+def matched_scores(
+    name: str, captures: Sequence[Path], method: str, effort: float, settings: dict, more_flags: Sequence[object] = ()
+) -> Iterator[Row]:
     """Trains on each capture, and scores ns-eval's pictures. "steady" is of the scene alone, with no predicted look."""
     from nerfstudio.utils.eval_utils import eval_setup
 
-    flags = "--effort", effort, *NO_LPIPS
+    flags = "--effort", effort, *NO_LPIPS, *more_flags
     trials = [Trial(f"{name}-{data.name}", data, flags, method, settings) for data in captures]
     for data, run in zip(captures, train_all(trials), strict=True):
         pipeline = eval_setup(run.config)[1]
@@ -131,7 +133,7 @@ def matched_scores(name: str, captures: Sequence[Path], method: str, effort: flo
         plain = statistics.fmean(float(compare(*(image.permute(2, 0, 1) for image in pair)).psnr) for pair in pairs)
         row = {"matched psnr": _matched_psnr(pairs), "steady matched psnr": _matched_psnr(steady), "psnr": plain}
         print(data.name, row, flush=True)
-        yield {"capture": data.name} | row | {"steps": run.cost["steps"]}
+        yield {"capture": data.name} | row | {"steps": run.cost["steps"], "primitives": len(pipeline.model.scene)}
 
 
 def _against_truth(run: Trained, data: Path) -> Row:

@@ -6,23 +6,30 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from nht_nerfstudio.baking.distil import MIN_OPACITY, distil
+from nht_nerfstudio.baking.distil import MIN_OPACITY, MIN_STRIDE, distil
 from nht_nerfstudio.baking.picture import Picture
 from nht_nerfstudio.baking.randomness import camera_generator
-from nht_nerfstudio.console import progress
+from nht_nerfstudio.console import progress, say
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.novel_views.extent import SceneExtent, measure_extent
 from nht_nerfstudio.novel_views.nearby import nearby_views
 from nht_nerfstudio.primitives import GAUSSIAN, Primitives
 from nht_nerfstudio.primitives.ellipsoid import FLATNESS, quats_from_z, unit_quats
+from nht_nerfstudio.reduction.fewer import STEPS, with_fewer
+from nht_nerfstudio.reduction.teacher import Teacher
 from nht_nerfstudio.render.blend import SH_BASE, SH_FEATURES, BlendOptions
 from nht_nerfstudio.render.native import threads_to_kernels
 from nht_nerfstudio.render.rasterize import rasterize
+from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.scene.decoder import even_directions
 from nht_nerfstudio.scene.scene import BLACK, Scene, draw, draw_colours, drawable, learnt_background
 from nht_nerfstudio.scene.viewpoints import Viewpoint, views_of
+from nht_nerfstudio.training import memory
 
 MAX_GROWTH = 3
+_MIN_GROWTH = 1.5
+# A reduction takes this share of the baking's steps. It need only place the primitives.
+_REDUCING_EFFORT = 0.2
 
 _STEPS = {"cpu": 1200, "cuda": 6000}
 _LONGEST_SIDE = {"cpu": 800, "cuda": 1600}
@@ -37,11 +44,11 @@ _SKY_OPACITY_LOGIT = 3.0
 _BLACK_LEVEL = 0.02
 
 
-def bake(scene: Scene, steps: int | None = None) -> Primitives:
+def bake(scene: Scene, steps: int | None = None, max_count: int | None = None) -> Primitives:
     """Returns Gaussians with spherical harmonics that look like the scene on black. There are at most 3 times as many.
 
     Each primitive starts as one splat of its mean colour. Those that then differ most from the scene, because one
-    colour cannot carry their texture, are split.
+    colour cannot carry their texture, are split. If `max_count` leaves no room for that, the scene is first reduced.
     """
     scene = drawable(scene)
     if steps is None:
@@ -51,11 +58,18 @@ def bake(scene: Scene, steps: int | None = None) -> Primitives:
     if len(scene) == 0:
         raise InputError("The scene has no primitives, so there is nothing to bake. Cut less away.")
     extent = measure_extent(scene)
+    max_count = min(max_count or MAX_GROWTH * len(scene), MAX_GROWTH * len(scene))
+    if (free := memory.free_bytes(scene.decoder.device)) is not None:
+        pixels = max(optics.width * optics.height for optics, _ in extent.viewpoints) // MIN_STRIDE**2
+        affordable = memory.affordable_primitives(Appearance(feature_encoding="sh"), pixels, free)
+        max_count = min(max_count, max(affordable, 1))
     # ns-export turns gradients off.
     with threads_to_kernels(), torch.enable_grad():
         pictures = _draw_pictures(scene, extent, count=min(steps // _STEPS_PER_VIEW, _MAX_VIEWS))
-        splats = _initial_splats(scene, extent, pictures)
-        splats = distil(splats, pictures, steps, max_count=MAX_GROWTH * len(scene))
+        if (first_count := math.ceil(max_count / _MIN_GROWTH)) < len(scene):
+            say(f"To leave room for at most {max_count:,} splats, the scene's {len(scene):,} primitives are reduced.")
+            scene = with_fewer(Teacher(scene), scene, first_count, effort=_REDUCING_EFFORT * steps / STEPS)
+        splats = distil(_initial_splats(scene, extent, pictures, max_count), pictures, steps, max_count)
     is_visible = splats.opacities.sigmoid() > MIN_OPACITY
     return splats.changed(quats=unit_quats(splats.quats)).rows(is_visible)
 
@@ -74,7 +88,7 @@ def _draw_pictures(scene: Scene, extent: SceneExtent, count: int) -> list[Pictur
         else:
             outputs = draw(scene, view, BLACK)
             image = torch.cat([outputs["rgb"], outputs["accumulation"]], dim=2)
-        pixels = (255 * image.permute(2, 0, 1)).round().byte().contiguous()
+        pixels = (255 * image.permute(2, 0, 1)).round().byte().contiguous().cpu()
         pictures.append(Picture(view, pixels))
     return pictures
 
@@ -84,17 +98,17 @@ def _optics_key(viewpoint: Viewpoint) -> tuple[int, int, tuple[float, ...], tupl
     return optics.width, optics.height, optics.intrinsics, optics.distortion
 
 
-def _initial_splats(scene: Scene, extent: SceneExtent, pictures: list[Picture]) -> Primitives:
+def _initial_splats(scene: Scene, extent: SceneExtent, pictures: list[Picture], max_count: int) -> Primitives:
     """Makes one splat of each primitive, and a sky if the decoder has learnt one."""
     splats = scene.primitives.kind.as_gaussians(scene.primitives)
     splats = splats.changed(features=splats.features.new_zeros(len(scene), 3))
-    if scene.background is None and learnt_background(scene) is not None:
-        splats = splats.joined(_sky(splats, extent))
+    if scene.background is None and learnt_background(scene) is not None and max_count > len(scene):
+        splats = splats.joined(_sky(splats, extent, min(_MAX_SKY_SPLATS, len(scene), max_count - len(scene))))
     picture_stride = 1 + len(pictures) // _COLOURING_PICTURES
     return _coloured(splats, pictures[::picture_stride], first_sky_splat=len(scene))
 
 
-def _sky(splats: Primitives, extent: SceneExtent) -> Primitives:
+def _sky(splats: Primitives, extent: SceneExtent, count: int) -> Primitives:
     """Makes a shell of splats behind all else, to carry the colour that the decoder gives to empty space."""
     means = splats.means
     splat_distances = (means.cpu() - extent.focus).norm(dim=1)
@@ -102,7 +116,6 @@ def _sky(splats: Primitives, extent: SceneExtent) -> Primitives:
     camera_reach = (extent.poses[:, :, 3] - extent.focus).norm(dim=1).max()
     radius = float(max(2 * splat_reach, 10 * camera_reach, extent.distance))
 
-    count = min(_MAX_SKY_SPLATS, len(means))
     directions = even_directions(count).to(means)
     angular_spacing = math.sqrt(4 * math.pi / count)
     width = radius * min(0.7 * angular_spacing, 0.2)

@@ -42,6 +42,7 @@ _STAGES = (
     _Stage(pixel_stride=3, min_weight=0.003),
     _Stage(pixel_stride=3, min_weight=0.001),
 )
+MIN_STRIDE = min(stage.pixel_stride for stage in _STAGES)
 _LEARNING_RATES = {"quats": 6e-3, "scales": 3e-2, "opacities": 0.1, "features": 5e-3}
 _BASE_COLOUR_RATE = 5e-2
 # A splat moves by about this share of its radius in a step. Over the run, that falls to the second share of itself.

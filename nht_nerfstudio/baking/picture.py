@@ -14,7 +14,10 @@ _MIN_SUBGRID_SIDE = 32
 class Picture(NamedTuple):
     view: View
     pixels: Tensor
-    """uint8 [3, H, W] the colours on black, or [4, H, W] with the accumulation as alpha."""
+    """uint8 [3, H, W] the colours on black, or [4, H, W] with the accumulation as alpha.
+
+    A card has no room for hundreds of pictures, so they stay on the CPU. A `subgrid` is on the view's device.
+    """
 
     @property
     def has_alpha(self) -> bool:
@@ -30,4 +33,4 @@ class Picture(NamedTuple):
         stride = max(1, min(stride, max_stride))
         top, left = divmod(offset % stride**2, stride)
         view = View(ray_grid.subgrid(stride, top, left), self.view.camera_to_world)
-        return Picture(view, self.pixels[:, top::stride, left::stride])
+        return Picture(view, self.pixels[:, top::stride, left::stride].to(view.camera_to_world.device))

@@ -15,7 +15,7 @@ import yaml
 from plyfile import PlyData, PlyParseError
 from torch import Tensor
 
-from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.errors import InputError, is_card_full
 from nht_nerfstudio.formats.authors_decoder import convert_decoder
 from nht_nerfstudio.formats.checksums import check_zip_members
 from nht_nerfstudio.formats.entries import RecordError, entry
@@ -98,7 +98,18 @@ def _as_input_error(path: Path, kind_of_file: str) -> Iterator[None]:
         reason = str(error)
     except pickle.UnpicklingError:
         reason = "it holds more than tensors and plain values, as 3DGRUT's checkpoints do"
-    except (zipfile.BadZipFile, PlyParseError, OSError, EOFError, RuntimeError, ValueError, LookupError, OverflowError):
+    except (
+        zipfile.BadZipFile,
+        PlyParseError,
+        OSError,
+        EOFError,
+        RuntimeError,
+        ValueError,
+        LookupError,
+        OverflowError,
+    ) as error:
+        if is_card_full(error):
+            raise
         reason = "it is cut off, damaged or of another kind"
     raise InputError(
         f"{path} does not open as a {kind_of_file} of the NHT authors' gsplat fork: {reason}. "

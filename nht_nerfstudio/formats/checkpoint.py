@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from nht_nerfstudio.atomic import whole_file
-from nht_nerfstudio.errors import InputError, refuse_newer
+from nht_nerfstudio.errors import InputError, is_card_full, refuse_newer
 from nht_nerfstudio.formats.checksums import ZipWriter, check_zip
 from nht_nerfstudio.formats.entries import RecordError, entry
 from nht_nerfstudio.formats.loading import load_tensors
@@ -94,7 +94,9 @@ def read_checkpoint(path: Path, device: torch.device) -> Checkpoint:
         reason = str(error)
     except pickle.UnpicklingError:
         reason = "it holds more than tensors and plain values"
-    except (zipfile.BadZipFile, OSError, EOFError, RuntimeError, ValueError):
+    except (zipfile.BadZipFile, OSError, EOFError, RuntimeError, ValueError) as error:
+        if is_card_full(error):
+            raise
         reason = "it is cut off or damaged"
     raise InputError(f"{path} is not a whole NHT checkpoint: {reason}. Use another checkpoint, or train again.")
 

@@ -66,11 +66,15 @@ class NHTModel(Model):
         self.NHT = DisplayFolder(self._recipe.latents)
         self.Semantics: QueryFolder | None = None
         if self._recipe.semantic_head:
-            self.Semantics = QueryFolder(self._loaded_scene, self.config.text_weights)
+            self.offer_queries()
         self.splat_export_button = SplatExportButton()
         # The viewer spends time on any camera optimiser that it finds, even on one that is off.
         if self._recipe.refine_poses != "off":
             self.camera_optimizer = self.config.camera_optimizer.setup(num_cameras=self.num_train_data, device="cpu")
+
+    def offer_queries(self) -> None:
+        """Adds the viewer's controls for a semantic head, and its outputs."""
+        self.Semantics = self.Semantics or QueryFolder(self._loaded_scene, self.config.text_weights)
 
     def show_refined_poses(self, learnt: Tensor | None) -> None:
         """Shares a run's pose corrections [C, 6] with nerfstudio's camera optimiser, where its tools look for them."""

@@ -14,6 +14,7 @@ from nht_nerfstudio.plugin.datamanager import NHTDataManager, NHTDataManagerConf
 from nht_nerfstudio.plugin.model import NHTModel, NHTModelConfig
 from nht_nerfstudio.plugin.workarounds.devices import device_for_tool
 from nht_nerfstudio.plugin.workarounds.ffmpeg import offer_ffmpeg
+from nht_nerfstudio.plugin.workarounds.out_of_memory import explain_running_out
 from nht_nerfstudio.plugin.workarounds.viewer import choose_decoder_engine
 from nht_nerfstudio.render.cameras import view_from_camera
 from nht_nerfstudio.run.looks import Looks
@@ -47,10 +48,13 @@ class NHTPipeline(VanillaPipeline):
             super().__init__(config, device, test_mode)
         if test_mode != "val":
             offer_ffmpeg()
+            explain_running_out()
 
     def load_pipeline(self, loaded_state: dict[str, Any], step: int) -> None:
         checkpoint = parse_checkpoint(loaded_state, step, self.device)
         self.model.scene = checkpoint.scene
+        if checkpoint.scene.head is not None:
+            self.model.offer_queries()
         self.datamanager.show_photos_as(checkpoint.scene)
         if not is_placed_by(checkpoint.scene, self.datamanager.to_capture):
             self.datamanager.place_as(checkpoint.scene)
@@ -78,7 +82,7 @@ class NHTPipeline(VanillaPipeline):
         They cannot be among the model's scores, because the stock loop needs the same scores from every photo.
         """
         scene = self.model.scene
-        if scene is None or scene.head is None:
+        if scene is None or scene.head is None or scene.head.codes is not None:  # An added head has no maps.
             return {}
         dataset = self.datamanager.eval_dataset
         feature_maps = self.datamanager.capture.feature_maps

@@ -25,6 +25,7 @@ from nht_nerfstudio.plugin.workarounds.devices import true_local_rank
 from nht_nerfstudio.plugin.workarounds.run_folder import training_in
 from nht_nerfstudio.plugin.workarounds.training_loop import OwnStepTrainer, StepReport, TestMode
 from nht_nerfstudio.render.native import threads_to_kernels
+from nht_nerfstudio.run.card import resolve_for_device
 from nht_nerfstudio.run.reporting import report_on_run
 from nht_nerfstudio.run.run import Run
 from nht_nerfstudio.run.settings import ANY_CAPTURE, resolve
@@ -66,7 +67,7 @@ class NHTTrainer(OwnStepTrainer):
         datamanager = self.pipeline.datamanager
         capture = datamanager.capture
         capture.load(datamanager.config.cache_gigabytes, datamanager.config.cache_images == "gpu")
-        settings = resolve(self._request, capture.size())
+        settings = resolve_for_device(self._request, capture.size(), capture.device)
         fill_in(self.config, settings)
         self.run = Run(capture, settings, self._resumed)
 
@@ -160,6 +161,7 @@ class NHTTrainer(OwnStepTrainer):
     def _train_complete_viewer(self) -> None:
         """Keeps the viewer up until a signal comes, unless other ranks are waiting for this one."""
         if self.viewer_state is not None and self._signals.received is None and ranks.rank_count() == 1:
+            self.run.release()
             self.viewer_state.training_complete()
             say("The viewer stays open. Press Ctrl-C to quit.")
             self._signals.wait()

@@ -104,6 +104,13 @@ def unit_quats(quats: Tensor) -> Tensor:
     return functional.normalize(quats).where(has_length, quats.new_tensor([1, 0, 0, 0]))
 
 
+def without_largest(quats: Tensor) -> tuple[Tensor, Tensor]:
+    """Makes each unit quaternion's largest component positive. Returns the others [N, 3], and its index [N]."""
+    largest = quats.abs().argmax(1, keepdim=True)
+    positive = quats * quats.gather(1, largest).sign()
+    return positive[torch.arange(4, device=quats.device) != largest].view(-1, 3), largest[:, 0]
+
+
 def quats_from_z(directions: Tensor) -> Tensor:
     """[N, 3] -> [N, 4]: quaternions, not of unit length, that turn the z axis onto each of the unit vectors."""
     x, y, z = directions.T

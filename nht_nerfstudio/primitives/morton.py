@@ -17,3 +17,8 @@ def morton_order(points: Tensor) -> Tensor:
             digit = (cells[:, axis] >> bit) & 1
             codes |= digit << (3 * bit + axis)
     return codes.argsort(stable=True)
+
+
+def neighbourly_order(points: Tensor) -> Tensor:
+    """Returns the Morton order of the points' ranks along each axis. Unlike coordinates, ranks have no far outliers."""
+    return morton_order(points.nan_to_num(0, 0, 0).argsort(dim=0, stable=True).argsort(dim=0).float())

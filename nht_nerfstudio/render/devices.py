@@ -15,7 +15,10 @@ from nht_nerfstudio.render.selfcheck import check_rasteriser
 _REINSTALL = "install it again with `pip install --force-reinstall --no-deps --no-cache-dir`, as docs/cuda.md describes"
 # CUDA's errors that a user can mend, by a part of their text.
 _REMEDIES = {
-    "no kernel image": f"Leave NHT_CUDA_ARCHITECTURES unset, take a torch that knows this card, and {_REINSTALL}",
+    "no kernel image": (
+        "Set NHT_CUDA_ARCHITECTURES to the card's compute capability, which for a V100 is 70 and needs CUDA 12. "
+        f"Take a torch that knows this card, and {_REINSTALL}"
+    ),
     "driver": "Update the driver, or take a torch and an nvcc of a CUDA version that `nvidia-smi` allows",
     "out of memory": "End the programs that `nvidia-smi` shows on it, or name another card in CUDA_VISIBLE_DEVICES",
 }

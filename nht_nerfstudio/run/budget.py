@@ -19,6 +19,17 @@ _PIXELS_PER_STEP = 16_000
 _MIN_EPOCHS = 50
 _MAX_STEPS = 30_000
 
+# A card takes whole photos. It gets this many times a CPU's primitives, and so many passes over the photos.
+_CARD_PRIMITIVES = 5
+_CARD_EPOCHS = 200
+_MIN_CARD_STEPS = 7000
+# A capture that has too many photos for those passes still gets this many.
+_MIN_CARD_EPOCHS = 20
+# With fewer of the photos' pixels than this for each, more primitives only overfit.
+_MIN_PIXELS_PER_PRIMITIVE = 65
+_PLENTY_OF_PIXELS = 200
+_MIN_PRIMITIVES = 10_000
+
 # These model a step's time on one core. They are constants, so that every machine gives a capture the same budget.
 _STEP_SECONDS = 5e-3
 _PRIMITIVE_SECONDS = 0.32e-6
@@ -37,6 +48,13 @@ class CaptureSize(NamedTuple):
     """The share of those pixels that show the scene, and not a flat background."""
     detail: float = _USUAL_DETAIL
     """The mean difference in colour between neighbouring pixels that show the scene."""
+    largest: int = 0
+    """The number of pixels in the largest training photo, if that is known."""
+
+    @property
+    def samples(self) -> float:
+        """The number of pixels, in all photos together, that show the scene."""
+        return self.photos * self.pixels * self.coverage
 
 
 class Budget(NamedTuple):
@@ -58,8 +76,8 @@ def budget(capture: CaptureSize, effort: float = 1.0) -> Budget:
     """
     detail = _clamp(capture.detail / _USUAL_DETAIL, 0.9, 2.0)
     covered_pixels = capture.pixels * capture.coverage
-    usual_primitives = _clamp(34_000 * math.sqrt(capture.photos * covered_pixels / 12e6) * detail**0.6, 10_000, 300_000)
-    primitives = primitives_for(usual_primitives, effort)
+    usual_primitives = _clamp(34_000 * math.sqrt(capture.samples / 12e6) * detail**0.6, _MIN_PRIMITIVES, 300_000)
+    primitives = min(primitives_for(usual_primitives, effort), _most_primitives(capture))
 
     pixels_per_step = _PIXELS_PER_STEP * effort**_PIXELS_POWER
     stride = max(1, round(math.sqrt(capture.pixels * max(capture.coverage, _EMPTY_PIXEL_SHARE) / pixels_per_step)))
@@ -70,6 +88,24 @@ def budget(capture: CaptureSize, effort: float = 1.0) -> Budget:
     fewest_steps = steps_for(_clamp(_MIN_EPOCHS * capture.photos, 2000, _MAX_STEPS), effort)
     steps = _clamp(round(seconds / step_seconds, -2), fewest_steps, steps_for(_MAX_STEPS, effort))
     return Budget(int(steps), primitives, strides=(stride,))
+
+
+def card_budget(capture: CaptureSize, effort: float = 1.0) -> Budget:
+    """Sizes a run for a card, which is quick enough to go on until more would only overfit."""
+    most_steps = max(_MAX_STEPS, _MIN_CARD_EPOCHS * capture.photos)
+    steps = steps_for(_clamp(_CARD_EPOCHS * capture.photos, _MIN_CARD_STEPS, most_steps), effort)
+    primitives = min(_CARD_PRIMITIVES * budget(capture, effort).primitives, _most_primitives(capture))
+    return Budget(steps, primitives, strides=(1,))
+
+
+def crowding(capture: CaptureSize, primitives: int) -> float:
+    """Returns 0 for primitives that each have plenty of the photos' pixels, and 1 for as many as are of any use."""
+    pixels = capture.samples / primitives
+    return _clamp((_PLENTY_OF_PIXELS - pixels) / (_PLENTY_OF_PIXELS - _MIN_PIXELS_PER_PRIMITIVE), 0.0, 1.0)
+
+
+def _most_primitives(capture: CaptureSize) -> int:
+    return max(_MIN_PRIMITIVES, int(round(capture.samples / _MIN_PIXELS_PER_PRIMITIVE, -3)))
 
 
 def steps_for(usual_steps: float, effort: float) -> int:

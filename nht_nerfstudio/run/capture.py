@@ -89,6 +89,7 @@ class RunCapture:
             pixels=int((cameras.width * cameras.height).double().mean()),
             coverage=1.0 if self.background is None else statistics.fmean(summary.coverage for summary in summaries),
             detail=statistics.fmean(summary.detail for summary in summaries),
+            largest=int((cameras.width * cameras.height).max()),
         )
 
     def trusted_photos(self, recipe: Recipe) -> list[int]:

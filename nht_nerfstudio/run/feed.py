@@ -77,7 +77,7 @@ class Feed:
         size = pixels.shape[0], pixels.shape[1]
         generator = generator_for(self._fit.seed, step, Stream.FEATURE_ROWS)
         sample_features(
-            features, size, self._fit.subgrid_at(step), self._fit.schedule.recipe.semantic_pixels, generator
+            features, size, self._fit.subgrid_at(step, index), self._fit.schedule.recipe.semantic_pixels, generator
         )
         return _Read(photo, features)
 

@@ -1,9 +1,18 @@
 """The recipes of the methods. budget.py sizes the parts that they leave open."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
-from nht_nerfstudio.run.budget import image_size_for, primitives_for, steps_for
+from nht_nerfstudio.run.budget import (
+    Budget,
+    CaptureSize,
+    budget,
+    card_budget,
+    image_size_for,
+    primitives_for,
+    steps_for,
+)
 from nht_nerfstudio.training.recipe import Recipe
 from nht_nerfstudio.training.strategies.squared_error import SquaredErrorStrategy
 
@@ -18,8 +27,8 @@ class Preset(NamedTuple):
     settings: dict[str, Any]
     """A value for each field of Recipe. The capture decides a max_primitives of None, and empty pixel_strides."""
     max_image_size: int
-    primitives_factor: int = 1
-    """Where the capture decides the primitives, they are this many times what a CPU gets."""
+    budget: Callable[[CaptureSize, float], Budget] = budget
+    """Sizes the parts that are left open, from the capture and the effort."""
 
     def changed(self, name: str, **settings: Any) -> "Preset":
         return self._replace(name=name, settings=self.settings | settings)
@@ -45,6 +54,7 @@ LITE = PAPER._replace(steps=None, max_image_size=800).changed(
     pixel_strides=(),
     min_weight=0.015,
     pixel_filter=1 / 12,
+    filter_beyond_photos=True,
     decoder_width=64,
     decoder_layers=2,
     semantic_pixels=1024,
@@ -97,9 +107,9 @@ _SURFELS = {"primitive": "surfel", "variation_gain": 2.5}
 _TRIANGLES = {"primitive": "triangle", "num_features": 36, "initial_scale": 2.0}
 _SEMANTIC = {"semantic_head": True, "num_features": 64}
 
-# A GPU gets the same recipe at the paper's scale: its steps, whole photos, and ten times a CPU's primitives.
-FULL = LITE._replace(steps=PAPER.steps, max_image_size=MAX_IMAGE_SIZE, primitives_factor=10).changed(
-    "its GPU recipe", pixel_strides=(1,), refine_every=0.02, semantic_pixels=Recipe.semantic_pixels
+# A GPU gets the same recipe on whole photos, with a budget of its own. It can afford to blend fainter hits.
+FULL = LITE._replace(max_image_size=MAX_IMAGE_SIZE, budget=card_budget).changed(
+    "its GPU recipe", refine_every=0.02, min_weight=0.004, semantic_pixels=Recipe.semantic_pixels
 )
 
 

@@ -1,6 +1,7 @@
 """A run: a `Fit` that has been started or resumed on a capture, and is fed its photos."""
 
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -12,6 +13,7 @@ from nht_nerfstudio.initialisation.background import with_rough_backdrops
 from nht_nerfstudio.initialisation.start import first_scene
 from nht_nerfstudio.render.native import runs_cuda_kernels, threads_to_kernels
 from nht_nerfstudio.run.capture import RunCapture
+from nht_nerfstudio.run.card import resolve_for_device
 from nht_nerfstudio.run.depths import depths_for, sparsity_of
 from nht_nerfstudio.run.feed import Feed
 from nht_nerfstudio.run.reading import PlacedCapture, open_capture
@@ -34,7 +36,7 @@ def start_run(data: Path | PlacedCapture, request: Request) -> "Run":
     placed = open_capture(data, settings.data) if isinstance(data, Path) else data
     capture = RunCapture(placed, torch.device(request.device_type), settings.data.feature_folder)
     capture.load()
-    return Run(capture, resolve(request, capture.size()))
+    return Run(capture, resolve_for_device(request, capture.size(), capture.device))
 
 
 class Run:
@@ -94,6 +96,13 @@ class Run:
         """Ends the threads that read photos ahead."""
         self._feed.close()
 
+    def release(self) -> None:
+        """Gives back the memory that only training needs. After this, only the scene is of use."""
+        self.close()
+        self.fit.release()
+        if self.capture.device.type == "cuda":
+            torch.cuda.empty_cache()
+
     def checkpoint(self) -> Checkpoint:
         return Checkpoint(
             step=self.steps_taken - 1,
@@ -124,7 +133,11 @@ class Run:
 
     def _resume(self, point: ResumePoint, depths: list[PhotoDepths]) -> Fit:
         check_resumable(point, self.capture, self.settings.schedule)
-        fit = self._fit_from(point.checkpoint.scene, point.checkpoint.units, depths)
+        scene = point.checkpoint.scene
+        if scene.head is not None and scene.head.codes is not None:
+            say("Training drops the head that `nht features` added. Add it again afterwards.")
+            scene = replace(scene, head=None)
+        fit = self._fit_from(scene, point.checkpoint.units, depths)
         try:
             fit.restore(point.checkpoint.state)
         except InputError as error:

@@ -9,9 +9,10 @@ from nht_nerfstudio.data.capture import CAPTURE_RULES
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.formats.checkpoint import Checkpoint
 from nht_nerfstudio.render.native import MAX_PRIMITIVES
-from nht_nerfstudio.run.budget import CaptureSize, budget, check_effort
+from nht_nerfstudio.run.budget import CaptureSize, check_effort, crowding
 from nht_nerfstudio.run.presets import MAX_IMAGE_SIZE, Preset, preset_for
 from nht_nerfstudio.scene.appearance import Appearance, require
+from nht_nerfstudio.training.memory import affordable_primitives
 from nht_nerfstudio.training.ranks import settings_for_ranks, steps_for_ranks
 from nht_nerfstudio.training.recipe import Recipe
 from nht_nerfstudio.training.schedule import Schedule
@@ -28,6 +29,10 @@ _AUTOMATIC = {"correct_exposure": "steady_exposure", "refine_poses": "refine_cam
 # A run that visits fewer photos than this never fits well enough to tell their faults from its own.
 _FEWEST_VISITS_TO_CORRECT = 300
 _CORRECTIONS = (*_AUTOMATIC.values(), "ignore_transients", "model_blur")
+_MAX_REFINE_EVERY = 0.1
+# Textures that have few pixels to learn from would learn their noise, so these rates fall by up to these shares.
+_CUTS_WHEN_CROWDED = {"features_lr": 1 / 3, "variation_gain": 0.5}
+_FEWEST_AFFORDABLE = 10_000
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,8 @@ class Request:
     effort: float = 1.0
     ranks: int = 1
     resumed: Checkpoint | None = None
+    free_bytes: int | None = None
+    """The memory that the card has free. A run that chooses its own primitives takes no more than fit."""
     chosen: Mapping[str, Any] = field(default_factory=dict)
     """What the user set: "steps", "seed", and fields of `Recipe` and of `DataSettings`.
 
@@ -78,6 +85,8 @@ def resolve(request: Request, capture: CaptureSize) -> Settings:
     2. the densification strategy, if the user chose another;
     3. the run that is resumed, or else the method's preset for the device, scaled for the effort and the ranks;
     4. the capture's budget.
+
+    What a new run's user has left open is then fitted to the capture and to the card's memory.
     """
     check_effort(request.effort)
     preset = preset_for(request.method, request.device_type).with_effort(request.effort)
@@ -93,8 +102,10 @@ def resolve(request: Request, capture: CaptureSize) -> Settings:
 
     values = inherited | _of_new_strategy(inherited, request.chosen) | dict(request.chosen)
     values |= _of_budget(values, request, preset, capture)
-    if request.resumed is None and values["steps"] * request.ranks < _FEWEST_VISITS_TO_CORRECT:
-        values |= {name: False for name in _CORRECTIONS if name not in request.chosen}
+    if request.resumed is None:
+        values |= {
+            name: value for name, value in _fitted(values, request, capture).items() if name not in request.chosen
+        }
     settings = Settings(Schedule(_recipe(values), values["steps"]), values["seed"], _data_settings(values))
     _check(settings, request.resumed)
     return settings
@@ -126,13 +137,39 @@ def _of_new_strategy(inherited: dict[str, Any], chosen: Mapping[str, Any]) -> di
 
 def _of_budget(values: dict[str, Any], request: Request, preset: Preset, capture: CaptureSize) -> dict[str, Any]:
     """Returns a value for each size that is still open."""
-    suggested = budget(capture, request.effort)
+    suggested = preset.budget(capture, request.effort)
     sizes = {
         "steps": steps_for_ranks(suggested.steps, request.ranks),
-        "max_primitives": min(preset.primitives_factor * suggested.primitives, MAX_PRIMITIVES),
+        "max_primitives": min(suggested.primitives, MAX_PRIMITIVES),
         "pixel_strides": suggested.strides,
     }
     return {name: size for name, size in sizes.items() if values[name] in (None, ())}
+
+
+def _fitted(values: dict[str, Any], request: Request, capture: CaptureSize) -> dict[str, Any]:
+    fitted: dict[str, Any] = {}
+    visits = values["steps"] * request.ranks
+    if visits < _FEWEST_VISITS_TO_CORRECT:
+        fitted |= dict.fromkeys(_CORRECTIONS, False)
+    # Only a round of densification that has seen every photo can tell which primitives are idle.
+    one_pass = (capture.photos + request.ranks) / max(visits, 1)
+    if values["refinement"] != "opacity" and values["refine_every"] < one_pass <= _MAX_REFINE_EVERY:
+        fitted["refine_every"] = one_pass
+    recipe = _recipe(values)
+    recipe.check()
+    if request.free_bytes is not None:
+        affordable = affordable_primitives(recipe, step_pixels(recipe, capture), request.free_bytes)
+        if affordable < recipe.max_primitives:
+            fitted["max_primitives"] = max(_FEWEST_AFFORDABLE, affordable // 1000 * 1000)
+    if recipe.rate_schedule == "late" and recipe.textured:  # The paper's recipe stays the paper's.
+        crowded = crowding(capture, (values | fitted | dict(request.chosen))["max_primitives"])
+        fitted |= {name: values[name] * (1 - crowded * cut) for name, cut in _CUTS_WHEN_CROWDED.items()}
+    return fitted
+
+
+def step_pixels(recipe: Recipe, capture: CaptureSize) -> int:
+    """Returns the most pixels that a step takes."""
+    return max(capture.pixels, capture.largest) // min(recipe.pixel_strides) ** 2
 
 
 def _recipe(values: dict[str, Any]) -> Recipe:

@@ -10,7 +10,7 @@ from nht_nerfstudio.render.blend import ENCODINGS, SH_FEATURES, BlendOptions, En
 
 ViewEncoding = Literal["per-ray", "centre-ray"]
 
-_MAX_FEATURES = 256
+MAX_FEATURES = 256
 
 
 def require(config: object, name: str, holds: bool, rule: str) -> None:
@@ -38,6 +38,8 @@ class Appearance:
     pixel_filter: float = 0.0
     """Anti-aliasing: the variance of the filter with which pictures are drawn, in pixels squared. A square pixel's is
     1/12, and 0 turns the filter off. Training does not depend on it."""
+    filter_beyond_photos: bool = False
+    """Whether the filter takes only what a picture's pixels are larger than the photos' were, which were filtered."""
     cull_by_centre: bool = False
     """Whether a primitive is dropped if its centre is less than 0.01 ahead of the camera, or more than a tenth of the
     picture outside it. The authors' code does that, so their models are drawn with it."""
@@ -51,13 +53,14 @@ class Appearance:
     def check(self) -> None:
         require(self, "primitive", self.primitive in KINDS, f"one of {tuple(KINDS)}")
         vertices = self.kind.vertices
-        shares_evenly = self.num_features in range(vertices, _MAX_FEATURES + 1, vertices)
-        require(self, "num_features", shares_evenly, f"a multiple of {vertices}, up to {_MAX_FEATURES}")
+        shares_evenly = self.num_features in range(vertices, MAX_FEATURES + 1, vertices)
+        require(self, "num_features", shares_evenly, f"a multiple of {vertices}, up to {MAX_FEATURES}")
         require(self, "feature_encoding", self.feature_encoding in ENCODINGS, f"one of {ENCODINGS}")
         require(self, "num_features", self.textured or self.num_features == SH_FEATURES, "48 for sh")
         require(self, "min_weight", 0 <= self.min_weight <= 0.1, "from 0 to 0.1")
         require(self, "pixel_filter", 0 <= self.pixel_filter <= 4, "from 0 to 4")
-        require(self, "cull_by_centre", isinstance(self.cull_by_centre, bool), "True or False")
+        for name in ("filter_beyond_photos", "cull_by_centre"):
+            require(self, name, isinstance(getattr(self, name), bool), "True or False")
         require(self, "view_encoding", self.view_encoding in get_args(ViewEncoding), "per-ray or centre-ray")
         require(self, "decoder_width", self.decoder_width in (16, 32, 64, 128), "16, 32, 64 or 128")
         require(self, "decoder_layers", self.decoder_layers in range(1, 9), "from 1 to 8")

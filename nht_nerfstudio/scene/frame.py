@@ -3,7 +3,7 @@
 Harmonics are blended along each ray, and the sum is decoded. Those two are one kernel where they can be.
 """
 
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import NamedTuple
 
 import torch
@@ -59,7 +59,7 @@ def fuses_frames(appearance: Appearance, device: torch.device) -> bool:
         return False
     if engines.gpu_engine(appearance.network, device, False) is not engines.FUSED:
         return False
-    key = astuple(appearance), device
+    key = astuple(replace(appearance, pixel_filter=float(appearance.pixel_filter > 0))), device
     if key not in _verdicts:
         fault = _fault_in_one_kernel(appearance, device)
         if fault:

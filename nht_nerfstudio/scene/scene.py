@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from nht_nerfstudio.decoder.network import Probe
+from nht_nerfstudio.decoder.network import Probe, run_probe
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.primitives import Primitives
 from nht_nerfstudio.render.blend import Surface
@@ -18,6 +18,7 @@ from nht_nerfstudio.render.cameras import camera_from, view_from_camera
 from nht_nerfstudio.render.rasterize import rasterize
 from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.render.reference import MAX_FEATURE
+from nht_nerfstudio.scene.antialiasing import PhotoPixels
 from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.scene.decoder import decode, decode_fully, empty_space_colours, redirected
 from nht_nerfstudio.scene.frame import Frame, draw_frame
@@ -160,7 +161,7 @@ def viewpoints_of(scene: Scene) -> tuple[Viewpoint, ...]:
     return ring(centre.float(), ring_radius)
 
 
-def start_views(scene: Scene, longest_side: int, count: int | None = None) -> Iterator[View]:
+def start_views(scene: Scene, longest_side: float, count: int | None = None) -> Iterator[View]:
     """Yields views from the start cameras, at most `longest_side` pixels a side. The first `count` are well spread."""
     return views_of(viewpoints_of(scene)[:count], longest_side, scene.decoder.device)
 
@@ -182,25 +183,38 @@ def learnt_background(scene: Scene) -> tuple[float, float, float] | None:
 
 def subset(scene: Scene, keep: Tensor) -> Scene:
     """Returns the scene with only the primitives that the mask or index `keep` selects."""
-    return replace(scene, primitives=scene.primitives.detach().rows(keep))
+    return replace(scene, primitives=scene.primitives.detach().rows(keep), head=scene.head and scene.head.of_rows(keep))
+
+
+def on_cpu(scene: Scene) -> Scene:
+    head = scene.head and Head(*(part.cpu() if isinstance(part, Tensor) else part for part in scene.head))  # type: ignore[arg-type]
+    return replace(scene, primitives=scene.primitives.to("cpu"), decoder=scene.decoder.cpu(), head=head)
 
 
 def drawable(scene: Scene) -> Scene:
     """Drops the primitives that the rasteriser culls because they are not finite or their features are too large."""
-    features_in_range = (scene.primitives.features.abs() <= MAX_FEATURE).all(1)
-    return subset(scene, scene.primitives.finite_rows() & features_in_range)
+    is_drawn = scene.primitives.finite_rows() & (scene.primitives.features.abs() <= MAX_FEATURE).all(1)
+    return subset(scene, is_drawn)
 
 
 def head_of(scene: Scene) -> Head:
     """Returns the scene's semantic head, or raises InputError."""
     if scene.head is None:
-        raise InputError("The scene has no semantic head. Train one with `nht features` and `ns-train nht-lseg`.")
+        raise InputError("The scene has no semantic head. Add one by giving it to `nht features`.")
     return scene.head
 
 
 def draw(scene: Scene, view: View, background: Colour | None = None, probe: Probe | None = None) -> dict[str, Tensor]:
     """Draws a view and returns the images of `Scene.render`. A `probe` adds `probed`, as [kept + 1, H, W]."""
-    frame = draw_frame(scene.primitives.detach(), scene.decoder, scene.appearance, view, surface=True, probe=probe)
+    has_codes = scene.head is not None and scene.head.codes is not None
+    in_decoder = None if has_codes else probe
+    frame = draw_frame(
+        scene.primitives.detach(), scene.decoder, _appearance_in(scene, view), view, surface=True, probe=in_decoder
+    )
+    if probe is not None and has_codes:
+        frame = frame._replace(
+            probed=run_probe(probe, draw_hidden(scene, view).flatten(1)).unflatten(1, frame.accumulation.shape)
+        )
     assert frame.surface is not None
     surface = Surface.of(frame.surface)
     accumulation = frame.accumulation.clamp(max=1)
@@ -221,8 +235,21 @@ def draw(scene: Scene, view: View, background: Colour | None = None, probe: Prob
 
 def draw_colours(scene: Scene, view: View, background: Colour | None = None) -> Tensor:
     """Draws the `rgb` of `draw` alone, which is quicker."""
-    frame = draw_frame(scene.primitives.detach(), scene.decoder, scene.appearance, view)
+    frame = draw_frame(scene.primitives.detach(), scene.decoder, _appearance_in(scene, view), view)
     return _finished_colours(scene, view, frame, background)
+
+
+def photo_pixels(scene: Scene) -> PhotoPixels | None:
+    """Returns what the pixel filter leaves alone, or None if every picture gets all of it."""
+    if not (scene.appearance.filter_beyond_photos and scene.viewpoints):
+        return None
+    return PhotoPixels.of(scene.viewpoints, scene.primitives.centres)
+
+
+def _appearance_in(scene: Scene, view: View) -> Appearance:
+    if (photos := photo_pixels(scene)) is None:
+        return scene.appearance
+    return replace(scene.appearance, pixel_filter=scene.appearance.pixel_filter * photos.share_of_filter(view))
 
 
 def _finished_colours(scene: Scene, view: View, frame: Frame, background: Colour | None) -> Tensor:
@@ -243,7 +270,10 @@ def _finished_colours(scene: Scene, view: View, frame: Frame, background: Colour
 
 @torch.no_grad()
 def draw_hidden(scene: Scene, view: View) -> Tensor:
-    """Draws the decoder's last hidden layer, as [width, H, W]."""
+    """Draws the decoder's last hidden layer, as [width, H, W], or the blended codes of a head that has those."""
+    if scene.head is not None and scene.head.codes is not None:
+        flat = scene.primitives.changed(features=scene.head.codes.float())
+        return rasterize(flat, view, scene.appearance.blend_options._replace(encoding="flat")).harmonics
     harmonics = rasterize(scene.primitives, view, scene.appearance.blend_options).harmonics
     hidden = decode_fully(scene.decoder, scene.appearance, harmonics, view, hidden=True).hidden
     assert hidden is not None

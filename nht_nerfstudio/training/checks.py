@@ -4,7 +4,7 @@ import torch
 
 from nht_nerfstudio.console import say
 from nht_nerfstudio.decoder.engines import describe_choice
-from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.errors import InputError, is_card_full
 from nht_nerfstudio.primitives import GAUSSIAN, TENSOR_NAMES, Primitives
 from nht_nerfstudio.render.native import cuda_build
 from nht_nerfstudio.render.selfcheck import TOLERANCE, Errors, check_rasteriser, largest_error
@@ -26,6 +26,8 @@ def require_correct_kernels(device: torch.device, appearance: Appearance, semant
         try:
             errors = check()
         except RuntimeError as error:
+            if is_card_full(error):
+                raise
             fault = f"does not run: {error}"
         else:
             if errors.passed:

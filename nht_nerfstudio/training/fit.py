@@ -3,13 +3,17 @@
 The algorithm is that of NHT (https://arxiv.org/abs/2604.01204), section 5.1.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.console import warn
+from nht_nerfstudio.errors import InputError, is_card_full
 from nht_nerfstudio.primitives import Primitives
 from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.scene.scene import Scene
@@ -42,6 +46,9 @@ from nht_nerfstudio.training.units import Units
 
 # The higher bands of spherical harmonics learn 20 times slower than the base colour, as in 3DGS.
 _SH_BANDS_SLOWER = 20
+# A run whose card is full drops this share of its primitives, at most so many times.
+_DROPPED_FOR_ROOM = 0.2
+_MAX_ROOMS_MADE = 4
 
 
 class _Gradients(NamedTuple):
@@ -112,32 +119,20 @@ class Fit:
         self._global_adam = GlobalAdam({"decoder": self._decoder, **parameters}, muon)
         self._strategy = strategy_for(schedule.recipe)(self._primitive_adam, schedule, seed, photos)
 
+        self._rooms_made = 0
         self.skipped_in_a_row = start.decoder.new_zeros(())
         """How many of the latest steps were skipped because their loss or a gradient was not finite."""
         self.skipped_in_all = start.decoder.new_zeros(())
 
     def step(self, step: int, *examples: Example) -> Loss:
         """Descends on the mean loss of the examples of all ranks. Returns the loss of this rank's last example."""
-        scene = self._differentiable_scene()
         views = len(examples) * ranks.rank_count()
         epoch = step * views // self._epoch_photos
-        summed_loss = self._decoder.new_zeros(())
-        for example in examples:
-            batch = self._batch(step, epoch, example)
-            rendered = self._render(scene, batch)
-            batch = batch._replace(target=self.trained_target(rendered.colours, batch.target, example.photo))
-            loss = self._loss(rendered, batch)
-            self._strategy.step_pre_backward(rendered, batch.target)
-            total = loss.total
-            total.backward(total.new_full((), 1 / views))
-            self._strategy.step_post_backward(rendered)
-            with torch.no_grad():
-                for extension in self._extensions:
-                    extension.after_backward(self.scene, rendered, batch)
-            summed_loss += total.detach()
-        self._backward_regularisers()
-        gradients = self._exchange(scene.primitives, summed_loss, step, epoch)
+        while (descent := self._descent_if_it_fits(step, epoch, examples)) is None:
+            self._make_room()
+        loss, gradients = descent
         self._update(step, gradients)
+        del descent, gradients  # Densification needs their memory.
         self._densify(step, views)
         if (step + 1) * views // self._epoch_photos > epoch:
             for extension in self._extensions:
@@ -145,12 +140,14 @@ class Fit:
         if step == self.schedule.steps - 1:
             for extension in self._extensions:
                 extension.after_last_step(self.scene)
-        return loss.detached()
+        return loss
 
-    def subgrid_at(self, step: int) -> Subgrid:
-        """Chooses the step's pixels: every nth of every nth row, from a random offset."""
+    def subgrid_at(self, step: int, photo: int) -> Subgrid:
+        """Chooses the step's pixels: every nth of every nth row. Each photo takes all n² offsets before any repeats."""
         stride = self.schedule.pixel_stride(step)
-        top, left = divmod(seed_for(self.seed, step, Stream.PIXEL_OFFSET) % stride**2, stride)
+        cycle, turn = divmod(step * ranks.rank_count() // self._epoch_photos, stride**2)
+        offsets = np.random.default_rng(seed_for(self.seed, cycle, Stream.PIXEL_OFFSET, photo)).permutation(stride**2)
+        top, left = divmod(int(offsets[turn]), stride)
         return Subgrid(stride, top, left)
 
     @torch.no_grad()
@@ -190,13 +187,20 @@ class Fit:
         for extension in self._extensions:
             extension.after_restore()
 
+    def release(self) -> None:
+        """Frees the optimiser's moments and the depth maps. No step can follow."""
+        self._primitive_adam.release()
+        self._free_space = None
+
     def _make_extensions(self, photos: int, sparsity: float, feature_basis: Tensor | None) -> list[Extension]:
         """This is the one place at which the optional parts of training plug in."""
         corrections = self._make_corrections(photos, sparsity)
         extensions: list[Extension] = [SurfaceLosses(self.schedule)]
         if self.scene.head is not None:
             length = self.units.feature_length
-            extensions.append(SemanticHead(self.schedule, self.scene.head, feature_basis, length, self.seed))
+            extensions.append(
+                SemanticHead(self.schedule, self._decoder, self.scene.head, feature_basis, length, self.seed)
+            )
         if self.schedule.recipe.direction_weight and self.scene.appearance.textured:
             exposure = next((one for one in corrections if isinstance(one, SteadyExposure)), None)
             extensions.append(DirectionPrior(self.schedule, self._decoder, self.seed, exposure))
@@ -226,13 +230,54 @@ class Fit:
             corrections.append(MotionBlur(passes, self._adjusted))
         return corrections
 
+    def _descent_if_it_fits(self, step: int, epoch: int, examples: Sequence[Example]) -> tuple[Loss, _Gradients] | None:
+        """Returns None if the card is full and fewer primitives may help. Ranks must agree, so they cannot try that."""
+        try:
+            return self._descent(step, epoch, examples)
+        except RuntimeError as error:
+            if not is_card_full(error) or ranks.rank_count() > 1 or self._rooms_made == _MAX_ROOMS_MADE:
+                raise
+        return None
+
+    def _make_room(self) -> None:
+        """Drops the faintest primitives for good. How many tiles they touch, or what else runs, is not known ahead."""
+        self._rooms_made += 1
+        self._global_adam.take_gradients()
+        opacities = self._primitive_adam.primitives.opacities.nan_to_num(-math.inf)
+        faintest = opacities.topk(int(_DROPPED_FOR_ROOM * len(opacities)), largest=False).indices
+        self._strategy.prune(torch.zeros_like(opacities, dtype=torch.bool).index_fill_(0, faintest, True))
+        self.scene = replace(self.scene, primitives=self._primitive_adam.primitives)
+        self.schedule.recipe.max_primitives = len(self.scene)
+        warn(f"The card has run out of memory, so the run goes on with at most {len(self.scene):,} primitives.")
+
+    def _descent(self, step: int, epoch: int, examples: Sequence[Example]) -> tuple[Loss, _Gradients]:
+        """Returns the loss of the last example, and the gradients of all."""
+        scene = self._differentiable_scene()
+        views = len(examples) * ranks.rank_count()
+        summed_loss = self._decoder.new_zeros(())
+        for example in examples:
+            batch = self._batch(step, epoch, example)
+            rendered = self._render(scene, batch)
+            batch = batch._replace(target=self.trained_target(rendered.colours, batch.target, example.photo))
+            loss = self._loss(rendered, batch)
+            self._strategy.step_pre_backward(rendered, batch.target)
+            total = loss.total
+            total.backward(total.new_full((), 1 / views))
+            self._strategy.step_post_backward(rendered)
+            with torch.no_grad():
+                for extension in self._extensions:
+                    extension.after_backward(self.scene, rendered, batch)
+            summed_loss += total.detach()
+        self._backward_regularisers()
+        return loss.detached(), self._exchange(scene.primitives, summed_loss, step, epoch)
+
     def _differentiable_scene(self) -> Scene:
         """Returns the scene with the decoder's own weights in place of their average, and with fresh leaves."""
         leaves = self._primitive_adam.primitives.map(lambda tensor: tensor.detach().requires_grad_())
         return replace(self.scene, primitives=leaves, decoder=self._decoder)
 
     def _batch(self, step: int, epoch: int, example: Example) -> Batch:
-        subgrid = self.subgrid_at(step)
+        subgrid = self.subgrid_at(step, example.photo)
         part = example.at(subgrid)
         background = None
         if self.schedule.recipe.draw_background:
@@ -253,10 +298,9 @@ class Fit:
         view = self._adjusted(batch.target.view, example.photo)
         for extension in self._extensions:
             scene = replace(scene, primitives=extension.adjust_primitives(scene.primitives, batch.step))
-        with_hidden = any(extension.needs_hidden_layer(example) for extension in self._extensions)
         with_surface = any(extension.needs_surface(batch) for extension in self._extensions)
         with_rays = any(extension.needs_ray_gradients(batch) for extension in self._extensions)
-        rendered = render(scene, view, batch.target.background, with_surface, with_hidden, with_rays)
+        rendered = render(scene, view, batch.target.background, with_surface, with_rays)
         for extension in self._extensions:
             rendered = extension.adjust_render(rendered, batch)
         if with_rays:

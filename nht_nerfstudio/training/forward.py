@@ -29,8 +29,6 @@ class Render(NamedTuple):
     """[H, W] the sum of the blending weights."""
     surface: Surface | None
     """The blended distances and normals, if they were asked for."""
-    hidden: Tensor | None
-    """[width, H, W] the decoder's last hidden layer, if it was asked for."""
     stats: DensificationStats
     """The backward pass fills these in."""
     v_rays: RayGradients | None = None
@@ -42,7 +40,6 @@ def render(
     view: View,
     background: Tensor | None,
     with_surface: bool = False,
-    with_hidden: bool = False,
     with_ray_gradients: bool = False,
 ) -> Render:
     """Blends the primitives' harmonics along each ray, and decodes each pixel's sum into a colour.
@@ -55,33 +52,29 @@ def render(
     v_rays = RayGradients() if with_ray_gradients else None
     blended = rasterize(scene.primitives, view, appearance.blend_options, with_surface, stats, v_rays=v_rays)
     surface = None if blended.surface is None else Surface.of(blended.surface)
-    hidden = None
     if not appearance.textured:  # Spherical harmonics are blended as colours already.
         colours = blended.harmonics
     elif background is None:
-        colours, hidden = _decode(scene, view, blended.harmonics, with_hidden)
+        colours = _decode(scene, view, blended.harmonics)
     else:
-        colours, hidden = _decode_over_black(scene, view, blended, with_hidden)
+        colours = _decode_over_black(scene, view, blended)
     if background is not None:
         colours = colours + (1 - blended.accumulation) * background[:, None, None]
-    return Render(view, colours, blended.harmonics, blended.accumulation, surface, hidden, stats, v_rays)
+    return Render(view, colours, blended.harmonics, blended.accumulation, surface, stats, v_rays)
 
 
-def _decode(scene: Scene, view: View, harmonics: Tensor, with_hidden: bool) -> tuple[Tensor, Tensor | None]:
-    size = harmonics.shape[1:]
+def _decode(scene: Scene, view: View, harmonics: Tensor) -> Tensor:
     directions = view_directions(scene.appearance, view)
-    decoded = run_network(scene.appearance.network, scene.decoder, harmonics.flatten(1), directions, with_hidden)
-    hidden = None if decoded.hidden is None else decoded.hidden.unflatten(1, size)
-    return decoded.colours.unflatten(1, size), hidden
+    decoded = run_network(scene.appearance.network, scene.decoder, harmonics.flatten(1), directions)
+    return decoded.colours.unflatten(1, harmonics.shape[1:])
 
 
-def _decode_over_black(scene: Scene, view: View, blended: Blended, with_hidden: bool) -> tuple[Tensor, Tensor | None]:
+def _decode_over_black(scene: Scene, view: View, blended: Blended) -> Tensor:
     """Decodes, and takes away the share that the decoder's colour for empty space has in each pixel."""
     accumulation = blended.accumulation
     see_through = (1 - accumulation) * empty_space_colours(scene.decoder, scene.appearance, view, _EMPTY_SPACE_SIDE)
-    if with_hidden or runs_cuda_kernels(accumulation):  # A GPU would have to wait for the count of covered pixels.
-        colours, hidden = _decode(scene, view, blended.harmonics, with_hidden)
-        return colours - see_through, hidden
+    if runs_cuda_kernels(accumulation):  # A GPU would have to wait for the count of covered pixels.
+        return _decode(scene, view, blended.harmonics) - see_through
 
     # Most of an object's photo is empty, and an empty pixel comes out black whatever the decoder says.
     is_covered = accumulation.detach() > 0
@@ -91,7 +84,7 @@ def _decode_over_black(scene: Scene, view: View, blended: Blended, with_hidden: 
     harmonics = _DistinctColumns.apply(blended.harmonics.flatten(1), covered)
     decoded = run_network(scene.appearance.network, scene.decoder, harmonics, directions).colours
     colours = decoded.new_zeros(3, accumulation.numel()).index_copy(1, covered, decoded).view_as(see_through)
-    return (colours - see_through) * is_covered, None
+    return (colours - see_through) * is_covered
 
 
 class _DistinctColumns(torch.autograd.Function):

@@ -99,6 +99,9 @@ class PrimitiveAdam:
             state[f"{name}.exp_avg_sq"] = second
         return state
 
+    def release(self) -> None:
+        self.first = self.second = self.primitives.map(lambda tensor: tensor.new_empty(0))
+
     def keep_rows(self, selection: Tensor) -> None:
         """Drops the primitives that a mask or a list of indices does not select."""
         self.primitives = self.primitives.rows(selection)

@@ -1,5 +1,7 @@
 """The anti-aliasing filter: every back end against the reference, and the reference against supersampling."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from nerfstudio.cameras.cameras import CameraType
@@ -8,8 +10,10 @@ from torch.nn import functional
 from nht_nerfstudio.primitives import KINDS
 from nht_nerfstudio.render import reference
 from nht_nerfstudio.render.blend import BlendOptions
-from nht_nerfstudio.render.cameras import view_from_camera
+from nht_nerfstudio.render.cameras import camera_from, view_from_camera
+from nht_nerfstudio.scene.viewpoints import resized
 from tests.backends import blend
+from tests.samples import sample
 from tests.scenes import make_camera, make_view, random_primitives, with_gradients
 
 
@@ -57,3 +61,17 @@ def test_a_filtered_frame_refuses_to_give_gradients():
     image = blend(with_gradients(random_primitives(view.camera_to_world)), view, BlendOptions(pixel_filter=0.1))
     with pytest.raises(ValueError, match="no gradient"):
         image.harmonics.sum().backward()
+
+
+def test_only_pixels_that_are_larger_than_the_photos_are_filtered():
+    scene = sample()
+    plain, beyond = (
+        replace(scene, appearance=replace(scene.appearance, pixel_filter=variance, filter_beyond_photos=True))
+        for variance in (0.0, 0.5)
+    )
+    optics, pose = scene.viewpoints[0]
+    far = pose.clone()
+    far[:, 3] += 4 * pose[:, 2]
+    cameras = camera_from(optics, pose), camera_from(resized(optics, 0.5), pose), camera_from(optics, far)
+    are_equal = [torch.equal(plain.render(camera)["rgb"], beyond.render(camera)["rgb"]) for camera in cameras]
+    assert are_equal == [True, False, False]

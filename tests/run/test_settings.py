@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from nht_nerfstudio.formats.checkpoint import read_checkpoint
-from nht_nerfstudio.run.budget import budget
+from nht_nerfstudio.run.budget import CaptureSize, budget
 from nht_nerfstudio.run.settings import ANY_CAPTURE, Request, resolve
 from nht_nerfstudio.training.recipe import Recipe
 from tests.runs import parse, settings_of
@@ -31,8 +31,8 @@ def test_the_paper_presets_have_the_papers_numbers():
 def test_nht_follows_the_device_but_keeps_what_the_user_set():
     schedule = resolve(Request(device_type="cuda", chosen={"num_features": 16}), ANY_CAPTURE).schedule
     recipe = schedule.recipe
-    assert (schedule.steps, recipe.num_features, recipe.pixel_strides) == (30_000, 16, (1,))
-    assert recipe.max_primitives == 10 * budget(ANY_CAPTURE).primitives
+    assert (schedule.steps, recipe.num_features, recipe.pixel_strides) == (20_000, 16, (1,))
+    assert recipe.max_primitives == 5 * budget(ANY_CAPTURE).primitives
 
 
 @pytest.mark.parametrize("method", ["nht", "nht-paper"])
@@ -66,3 +66,20 @@ def test_a_resumed_run_keeps_what_is_left_open_and_takes_a_flag_that_equals_a_de
 def test_a_misspelt_setting_is_refused():
     with pytest.raises(TypeError, match="max_primitive"):
         resolve(Request(chosen={"max_primitive": 5}), ANY_CAPTURE)
+
+
+def on_a_card(capture, **chosen):
+    return resolve(Request(device_type="cuda", chosen=chosen), capture).schedule
+
+
+def test_a_card_stops_where_a_small_capture_would_overfit():
+    fox, garden = on_a_card(CaptureSize(43, 360 * 640)), on_a_card(CaptureSize(161, 1600 * 1036))
+    assert (fox.steps, garden.steps) == (8600, 30_000)
+    assert fox.recipe.max_primitives <= 360 * 640 / 1.5 and 700_000 < garden.recipe.max_primitives < 1_300_000
+    assert (fox.recipe.variation_gain, garden.recipe.variation_gain) == pytest.approx((2.0, 4.0), abs=0.01)
+    assert on_a_card(CaptureSize(43, 360 * 640), features_lr=0.5).recipe.features_lr == 0.5
+
+
+@pytest.mark.parametrize("photos", [700, 2000])
+def test_a_round_of_densification_sees_every_photo_of_a_large_capture(photos):
+    assert on_a_card(CaptureSize(photos, 1_000_000)).refine_period >= photos

@@ -47,10 +47,6 @@ class Extension:
         """Returns the primitives to render at that step, row for row."""
         return primitives
 
-    def needs_hidden_layer(self, example: Example) -> bool:
-        """Tells whether `loss_terms` will read the decoder's last hidden layer."""
-        return False
-
     def needs_surface(self, batch: Batch) -> bool:
         """Tells whether a later hook will read the render's depth or normals."""
         return False

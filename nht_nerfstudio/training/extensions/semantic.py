@@ -1,6 +1,7 @@
 """Training the semantic head on the photos' feature maps (NHT's supplement, Semantic Reconstruction).
 
 The head is linear, so it is applied after the resize to the map, and only at a sample of the map's own pixels.
+The rendered pixels round that sample are decoded a second time, so no hidden layer of a whole picture is stored.
 """
 
 from typing import NamedTuple
@@ -9,8 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from nht_nerfstudio.decoder.engines import run_network
+from nht_nerfstudio.scene.decoder import view_directions
 from nht_nerfstudio.scene.head import Head
-from nht_nerfstudio.training.example import Example, FeatureSource, Subgrid, Target, upload
+from nht_nerfstudio.training.example import FeatureSource, Subgrid, Target, upload
 from nht_nerfstudio.training.extensions.base import Batch, Extension
 from nht_nerfstudio.training.forward import Render
 from nht_nerfstudio.training.randomness import Stream, generator_for
@@ -25,15 +28,23 @@ _MOMENTS_RATE = 0.005
 
 class SemanticHead(Extension):
     """The parameter is the head's matrix. `averaged` is the head that the scene shows, and is updated in place.
+    `decoder` is the leaf that holds the decoder's weights.
 
     Maps that are reduced to principal components come with their `basis` [components, K]. The parameter then gives
     the components, and only the averaged head gives whole features.
     """
 
     def __init__(
-        self, schedule: Schedule, averaged: Head, basis: Tensor | None, feature_length: float, seed: int
+        self,
+        schedule: Schedule,
+        decoder: Tensor,
+        averaged: Head,
+        basis: Tensor | None,
+        feature_length: float,
+        seed: int,
     ) -> None:
         self._schedule = schedule
+        self._decoder = decoder
         self._averaged = averaged
         self._feature_length = feature_length
         self._seed = seed
@@ -42,19 +53,16 @@ class SemanticHead(Extension):
         self._matrix = matrix.requires_grad_()
         super().__init__(head=self._matrix)
 
-    def needs_hidden_layer(self, example: Example) -> bool:
-        return example.features is not None
-
     def loss_terms(self, render: Render, batch: Batch) -> dict[str, Tensor]:
-        if batch.example.features is None or render.hidden is None:
+        if batch.example.features is None:
             return {}
         recipe = self._schedule.recipe
         photo_size = batch.example.view.ray_grid.height, batch.example.view.ray_grid.width
         generator = generator_for(self._seed, batch.step, Stream.FEATURE_ROWS)
         sample = sample_features(batch.example.features, photo_size, batch.subgrid, recipe.semantic_pixels, generator)
-        sample = FeatureSample(*(upload(tensor, render.hidden.device) for tensor in sample))
+        sample = FeatureSample(*(upload(tensor, self._decoder.device) for tensor in sample))
 
-        inputs = with_ones(sample.of(render.hidden))
+        inputs = with_ones(self._hidden_at(sample, render))
         weights = _pixel_weights(sample, batch.target)
         self._update_moments(inputs.detach(), weights)
         loss = semantic_loss(self._matrix, inputs, sample.values.flatten(0, 1), weights, self._feature_length)
@@ -70,6 +78,17 @@ class SemanticHead(Extension):
         if self._basis is not None:
             matrix = self._basis.T @ matrix
         self._averaged.matrix.lerp_(matrix, 1 - EMA_DECAY)
+
+    def _hidden_at(self, sample: "FeatureSample", render: Render) -> Tensor:
+        """Returns [R * C, width] what a bilinear resize of the decoder's last hidden layer gives at the sample."""
+        recipe = self._schedule.recipe
+        pixels, shares = sample.taps(*render.accumulation.shape)
+        harmonics = render.harmonics.flatten(1).index_select(1, pixels.flatten())
+        directions = view_directions(recipe, render.view)
+        directions = directions._replace(vectors=directions.vectors.index_select(1, pixels.flatten()))
+        hidden = run_network(recipe.network, self._decoder, harmonics, directions, hidden=True).hidden
+        assert hidden is not None
+        return (hidden.unflatten(1, pixels.shape) * shares).sum(1).T
 
     def _update_moments(self, inputs: Tensor, weights: Tensor | None) -> None:
         counted = inputs if weights is None else inputs * weights[:, None]
@@ -87,6 +106,21 @@ class FeatureSample(NamedTuple):
         grid = self.positions[None]
         sampled = functional.grid_sample(planes[None], grid, padding_mode="border", align_corners=False)
         return sampled[0].flatten(1).T
+
+    def taps(self, height: int, width: int) -> tuple[Tensor, Tensor]:
+        """Returns [4, R * C] the indices of the rendered pixels that `of` reads, and their shares."""
+        x, y = self.positions.flatten(0, 1).T
+        columns, across = _neighbours(x, width)
+        rows, down = _neighbours(y, height)
+        return (rows[:, None] * width + columns).flatten(0, 1), (down[:, None] * across).flatten(0, 1)
+
+
+def _neighbours(positions: Tensor, length: int) -> tuple[Tensor, Tensor]:
+    """Returns [2, P] the pixels on either side of positions from -1 to 1, and their shares."""
+    places = (((positions + 1) * length - 1) / 2).clamp(0, length - 1)
+    before = places.floor()
+    fraction = places - before
+    return torch.stack([before, (before + 1).clamp(max=length - 1)]).long(), torch.stack([1 - fraction, fraction])
 
 
 def sample_features(

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from nht_nerfstudio.primitives.kind import SplitOptions
-from nht_nerfstudio.primitives.morton import morton_order
+from nht_nerfstudio.primitives.morton import neighbourly_order
 from nht_nerfstudio.training.optimiser import PrimitiveAdam
 
 
@@ -43,9 +43,7 @@ def split(
 
 def gather_neighbours(optimiser: PrimitiveAdam) -> None:
     """Reorders the rows so that the primitives which one view sees lie together in memory, which speeds up a step."""
-    centres = optimiser.primitives.centres.nan_to_num(0, 0, 0)
-    ranks = centres.argsort(dim=0, stable=True).argsort(dim=0)  # Unlike coordinates, ranks have no far outliers.
-    optimiser.keep_rows(morton_order(ranks.float()))
+    optimiser.keep_rows(neighbourly_order(optimiser.primitives.centres))
 
 
 def revive_all(optimiser: PrimitiveAdam) -> None:
