@@ -59,7 +59,7 @@ def measure(capture: NHTDataManager, scene: Scene) -> list[Row]:
     selector = Selector(scene)
     seconds = time.process_time() - began
     starts = [_shot(scene, view) for view in start_views(scene, 320, _CAMERAS)]
-    held_out = [_shot(scene, view_from_camera(camera, CPU)) for camera, _ in capture.eval_dataloader]
+    held_out = held_out_shots(capture, scene)
     photos = [batch["image"] for _, batch in capture.eval_dataloader]
 
     def select(clicks: list[Click]) -> Tensor:
@@ -74,12 +74,12 @@ def measure(capture: NHTDataManager, scene: Scene) -> list[Row]:
             clicks.append(click)
             selected = select(clicks)
         firsts = [_next_click(scene, select([]), {camera: shot}, number) for camera, shot in enumerate(starts)]
-        single_ious = [_iou(scene, select([click]), held_out, number) for click in firsts if click]
+        single_ious = [iou_of(scene, select([click]), held_out, number) for click in firsts if click]
         rows.append(
             {
                 "object": name,
                 "clicks": len(clicks),
-                "IoU": _iou(scene, selected, held_out, number),
+                "IoU": iou_of(scene, selected, held_out, number),
                 "IoU alone": _iou_alone(scene.keep(selected), held_out, number),
                 "dB lost": _loss_beside(scene, scene.delete(selected), held_out, photos, number),
                 "single clicks": len(single_ious),
@@ -88,6 +88,10 @@ def measure(capture: NHTDataManager, scene: Scene) -> list[Row]:
             }
         )
     return rows
+
+
+def held_out_shots(capture: NHTDataManager, scene: Scene) -> list[_Shot]:
+    return [_shot(scene, view_from_camera(camera, CPU)) for camera, _ in capture.eval_dataloader]
 
 
 def _shot(scene: Scene, view: View) -> _Shot:
@@ -113,7 +117,7 @@ def _next_click(scene: Scene, selected: Tensor, shots: dict[int, _Shot], number:
     return click
 
 
-def _iou(scene: Scene, selected: Tensor, shots: list[_Shot], number: int) -> float:
+def iou_of(scene: Scene, selected: Tensor, shots: list[_Shot], number: int) -> float:
     """Compares the pixels that are mostly of selected primitives with those that show the object."""
     found = [coverage(scene, selected, shot.view)[..., 0] > 0.5 for shot in shots]
     return _intersection_over_union(found, [shot.ids == number for shot in shots])

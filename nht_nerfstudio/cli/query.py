@@ -17,7 +17,7 @@ from nht_nerfstudio.scene.scene import Scene, draw_colours, head_of, start_views
 from nht_nerfstudio.scene.viewpoints import views_of
 from nht_nerfstudio.semantics.clicks import Click, click_in_start_camera
 from nht_nerfstudio.semantics.objects import Selector
-from nht_nerfstudio.semantics.query import Painter, highlighted, label_colours, make_query
+from nht_nerfstudio.semantics.query import Painter, highlighted, label_colours, not_here, text_query
 from nht_nerfstudio.semantics.survey import coverage
 from nht_nerfstudio.semantics.text import embed_texts
 
@@ -59,13 +59,15 @@ def run_query(source: Path, request: Request, output_dir: Path, match: Path | No
         return
     clicks = _clicks(scene, request)
     painter = _painter(scene, request)
+    if painter.query is not None and painter.query.lead < 0:
+        warn(f"{not_here(request.text)} Try other words, or select by --point.")
 
     selected = None
     parts = {}
     if request.selects:
         selected = Selector(scene).select(clicks, painter.query, request.threshold).mask(scene.primitives)
         say(f"{int(selected.sum()):,} of {len(scene):,} primitives match.")
-        if not selected.any():
+        if not selected.any() and (painter.query is None or painter.query.lead >= 0):
             warn("Nothing is selected. Lower --threshold, or add a --point.")
         parts = {"object": scene.keep(selected), "rest": scene.delete(selected)}
     _write_pictures(scene, painter, selected, parts, request, output_dir)
@@ -104,8 +106,10 @@ def _painter(scene: Scene, request: Request) -> Painter:
     head = head_of(scene)
     query = None
     if request.text:
-        query = make_query(scene, embed_texts(head.text_model, [request.text], request.weights)[0])
-        say(f"The cosine with '{request.text}' runs from {query.low:.3f} to {query.high:.3f}: a relevancy of 0 to 1.")
+        query = text_query(scene, request.text, request.weights)
+        if query.lead >= 0:
+            span = f"from {query.low:.3f} to {query.high:.3f}"
+            say(f"The cosine with '{request.text}' runs {span}: a relevancy of 0 to 1.")
     labels = embed_texts(head.text_model, request.labels, request.weights) if request.labels else None
     return Painter.of(head, query, labels)
 

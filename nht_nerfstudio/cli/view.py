@@ -9,7 +9,14 @@ from nht_nerfstudio.console import warn
 from nht_nerfstudio.errors import InputError
 
 
-def view(source: Source, /, host: str = "127.0.0.1", port: int = 7007, output_dir: Path | None = None) -> None:
+def view(
+    source: Source,
+    /,
+    host: str = "127.0.0.1",
+    port: int = 7007,
+    output_dir: Path | None = None,
+    weights: Path | None = None,
+) -> None:
     """Show a scene in the browser, with tools to clean, measure and present it. It needs no photos.
 
     Args:
@@ -17,6 +24,7 @@ def view(source: Source, /, host: str = "127.0.0.1", port: int = 7007, output_di
         host: The address to listen on. Whoever knows the address that is printed can edit and save the scene.
         port: The port to listen on. If it is taken, the next free one is used.
         output_dir: The folder to save into. The default is the source's own.
+        weights: The weights of the search's text encoder, as for `nht query`. By default they come from the hub.
     """
     from nht_nerfstudio.editor.server import listen, serve
     from nht_nerfstudio.editor.session import Session
@@ -31,7 +39,7 @@ def view(source: Source, /, host: str = "127.0.0.1", port: int = 7007, output_di
         raise InputError(f"--output-dir {folder} is a file. Give a folder.")
     if folder.exists() and not os.access(folder, os.W_OK):
         warn(f"{folder} cannot be written, so no edit can be saved. Give another folder with --output-dir.")
-    server = listen(Session(scene, source, folder.resolve()), host, port)
+    server = listen(Session(scene, source, folder.resolve(), weights), host, port)
     # A closed terminal or a `kill` ends it as Ctrl-C does, which keeps the edits.
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name):

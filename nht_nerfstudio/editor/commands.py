@@ -1,6 +1,7 @@
 """The commands that the editor's page sends. Each is a JSON object whose "do" names it, and gives a new state."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,12 +12,12 @@ from nht_nerfstudio.editor.cuts import cut
 from nht_nerfstudio.editor.floaters import find_floaters
 from nht_nerfstudio.editor.gauging import levelled, scaled
 from nht_nerfstudio.editor.history import State
-from nht_nerfstudio.editor.objects import clicked_object, subject_alone
+from nht_nerfstudio.editor.objects import clicked_object, named_objects, subject_alone
 from nht_nerfstudio.editor.regions import Region, Selection
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.formats.entries import RecordError, entry, number, numbers, rigid_poses
 from nht_nerfstudio.formats.presentation import presentation_from_record, record_from_presentation, text_from_record
-from nht_nerfstudio.scene.scene import Scene, colour_from
+from nht_nerfstudio.scene.scene import Scene, colour_from, head_of
 from nht_nerfstudio.semantics.clicks import Click
 from nht_nerfstudio.semantics.objects import Selector
 
@@ -29,14 +30,15 @@ _MODES = "new", "add", "remove"
 class Commands:
     """Keeps the survey that clicks need for as long as the primitives stay the same."""
 
-    def __init__(self) -> None:
+    def __init__(self, text_weights: Path | None = None) -> None:
+        self._text_weights = text_weights
         self._surveyed: tuple[object, Selector] | None = None
 
     def apply(self, state: State, command: Command) -> State:
         """Raises InputError for an edit that cannot be made, and RecordError for a malformed command."""
         scene, selection = state
         match entry(command, "do", str):
-            case "box" | "lasso" | "brush" | "object":
+            case "box" | "lasso" | "brush" | "object" | "search":
                 if (mode := entry(command, "mode", str)) not in _MODES:
                     raise RecordError("its 'mode' is unknown")
                 before = Selection() if mode == "new" else selection
@@ -59,6 +61,9 @@ class Commands:
                 return State(_presented(scene, command), selection)
 
     def _region(self, scene: Scene, command: Command) -> Region:
+        if command["do"] == "search":
+            head_of(scene)  # This refuses a scene with no head before the seconds that a survey takes.
+            return named_objects(self._selector(scene), text_from_record(command, "text"), self._text_weights)
         (pose,) = rigid_poses(numbers(command, "pose", 12))
         match command["do"]:
             case "box":

@@ -40,10 +40,13 @@ def _split_at_edge(scene: Scene, region: Region) -> Scene:
     kind = scene.primitives.kind
     if not isinstance(kind, Ellipsoid):
         return scene
-    doubtful = drawable(scene).primitives
+    scene = drawable(scene)
+    doubtful = scene.primitives
+    origins = torch.arange(len(scene), device=scene.decoder.device)
     finest = _FINEST * kind.radii(doubtful).nanmedian()
     room = max(_MOST_ADDED, int(_MOST_ADDED_SHARE * len(scene)))
     settled = []
+    settled_origins = []
     for _ in range(_ROUNDS):
         straddles = _straddles(doubtful, region, finest)
         is_split = straddles.any(1)
@@ -51,11 +54,14 @@ def _split_at_edge(scene: Scene, region: Region) -> Scene:
         if room < 0 or not is_split.any():
             break
         settled.append(doubtful.rows(~is_split))
+        settled_origins.append(origins[~is_split])
+        origins = origins[is_split].repeat(2)
         parents = doubtful.rows(is_split)
         longest, second = parents.scales.topk(2, dim=1).indices.T
         axis = longest.where(straddles[is_split, 0], second)
         doubtful = Primitives.joined(*kind.halves(parents, axis, SplitOptions(scene.appearance.textured)))
-    return replace(scene, primitives=Primitives.joined(*settled, doubtful))
+    head = scene.head and scene.head.of_rows(torch.cat([*settled_origins, origins]))
+    return replace(scene, primitives=Primitives.joined(*settled, doubtful), head=head)
 
 
 def _straddles(primitives: Primitives, region: Region, finest: Tensor) -> Tensor:

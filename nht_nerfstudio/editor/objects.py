@@ -1,6 +1,7 @@
-"""Whole objects, with what is hidden inside them: one that is clicked, and the scene's subject."""
+"""Whole objects: those that are named, and with their hidden insides, one that is clicked and the scene's subject."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import torch
 from scipy.spatial import ConvexHull, QhullError
@@ -15,6 +16,7 @@ from nht_nerfstudio.novel_views.visit import plan_visit
 from nht_nerfstudio.scene.scene import Scene, subset
 from nht_nerfstudio.semantics.clicks import Click, hits
 from nht_nerfstudio.semantics.objects import Selector
+from nht_nerfstudio.semantics.query import not_here, text_query
 from nht_nerfstudio.semantics.survey import training_views, weighted_sums
 
 _THRESHOLD = 0.5
@@ -35,6 +37,14 @@ def clicked_object(selector: Selector, click: Click) -> Region:
     if not hits(selector.scene, click):
         raise InputError("The scene is empty there.")
     return _with_inside(selector.scene, _shell(selector, [click]))
+
+
+def named_objects(selector: Selector, text: str, weights: Path | None) -> Region:
+    query = text_query(selector.scene, text, weights)
+    shell = selector.select([], query, _THRESHOLD).mask(selector.scene.primitives).cpu()
+    if not shell.any():
+        raise InputError(not_here(text))
+    return around(selector.scene, shell)
 
 
 def subject_alone(selector: Selector) -> Scene:

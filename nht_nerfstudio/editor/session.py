@@ -13,24 +13,25 @@ from nht_nerfstudio.editor.history import History
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.exports.export import check_output, export
 from nht_nerfstudio.formats.entries import entry
+from nht_nerfstudio.formats.quantised import Quantised, finely_quantised
 from nht_nerfstudio.primitives import Primitives
 from nht_nerfstudio.scene.scene import Scene, drawable
 from nht_nerfstudio.web.page import chunk_parts, description_part, weights_part
-from nht_nerfstudio.web.records import Records, records_from
+from nht_nerfstudio.web.visit import visit_description
 
 
 class _Packed(NamedTuple):
     primitives: Primitives
-    records: Records
+    quantised: Quantised
     chunks: list[str]
 
 
 class Session:
     """Only one thread may use it at a time. It writes into the `folder` alone, and never over the `source`."""
 
-    def __init__(self, scene: Scene, source: Path, folder: Path) -> None:
+    def __init__(self, scene: Scene, source: Path, folder: Path, text_weights: Path | None = None) -> None:
         self._history = History(drawable(scene))
-        self._commands = Commands()
+        self._commands = Commands(text_weights)
         self._source = source
         self._folder = folder
         self._saved = self.scene
@@ -73,9 +74,10 @@ class Session:
         """Returns the scene as an exported page holds it."""
         scene = self.scene
         if self._packed is None or self._packed.primitives is not scene.primitives:
-            records = records_from(scene.primitives.to("cpu"), scene.appearance)
-            self._packed = _Packed(scene.primitives, records, list(chunk_parts(records)))
-        parts = [description_part(scene, self._packed.records), weights_part(scene), *self._packed.chunks]
+            quantised = finely_quantised(scene.primitives.to("cpu"), scene.appearance)
+            self._packed = _Packed(scene.primitives, quantised, list(chunk_parts(quantised)))
+        description = description_part(scene, [self._packed.quantised], visit_description(scene))
+        parts = [description, weights_part(scene), *self._packed.chunks]
         return {"revision": self._revision, "parts": parts}
 
     def rescue(self) -> None:

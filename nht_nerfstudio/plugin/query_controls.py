@@ -25,9 +25,9 @@ from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.scene.scene import BLACK, Colour, Scene, head_of, subset
 from nht_nerfstudio.semantics.clicks import Click, hits
 from nht_nerfstudio.semantics.objects import Selector
-from nht_nerfstudio.semantics.query import Painter, Query, highlighted, make_query
+from nht_nerfstudio.semantics.query import Painter, Query, highlighted, make_query, not_here
 from nht_nerfstudio.semantics.survey import coverage
-from nht_nerfstudio.semantics.text import embed_texts
+from nht_nerfstudio.semantics.text import contrast_for, embed_texts
 
 T = TypeVar("T")
 
@@ -105,7 +105,7 @@ class QueryFolder(ViewerFolder):
         if embedding is None:
             return None
         inputs = (embedding, *self._state())
-        return self._memoised("viewer", inputs, lambda: make_query(self._current_scene(), embedding))
+        return self._memoised("viewer", inputs, lambda: self._query_for(self._current_scene(), embedding))
 
     def _selection(self, scene: Scene) -> Tensor | None:
         """Returns a mask of the scene's selected primitives, or None if no text or point asks for any."""
@@ -117,7 +117,7 @@ class QueryFolder(ViewerFolder):
 
         def prepare() -> tuple[Selector, Query | None]:
             selector = self._memoised("selector", self._state(), lambda: Selector(self._current_scene()))
-            return selector, None if embedding is None else make_query(selector.scene, embedding)
+            return selector, None if embedding is None else self._query_for(selector.scene, embedding)
 
         selector, text = self._memoised("prepared", (clicks, embedding), prepare)
         inputs = (selector, clicks, text, threshold)
@@ -131,11 +131,16 @@ class QueryFolder(ViewerFolder):
             embeddings = self._memoised(f"text {kind}:{text}", (), lambda: self._embed(texts))
         if kind == "relevancy":
             whole = self._current_scene()
-            query = self._memoised(f"query {text}", self._state(), lambda: make_query(whole, embeddings[0]))
+            query = self._memoised(f"query {text}", self._state(), lambda: self._query_for(whole, embeddings[0]))
+            if query.lead < 0:
+                self._memoised(f"warned {text}", (), lambda: warn(not_here(text)))
             painter = Painter.of(head_of(scene), query)
         else:
             painter = Painter.of(head_of(scene), labels=embeddings)
         return painter.draw(scene, view)[kind]
+
+    def _query_for(self, scene: Scene, embedding: Tensor) -> Query:
+        return make_query(scene, embedding, contrast_for(head_of(scene).text_model, self._text_weights))
 
     def _state(self) -> tuple[Scene, int]:
         """Returns what changes whenever training changes the scene or its head."""
@@ -181,6 +186,8 @@ class QueryFolder(ViewerFolder):
         texts = [element.value] if element.value.strip() else []
         embeddings = self._embed_or_report(texts)
         self._query_embedding = None if embeddings is None else embeddings[0]
+        if (query := self._viewer_query()) is not None and query.lead < 0:
+            self._show(not_here(element.value))
 
     def _on_labels(self, element: ViewerText) -> None:
         self._label_embeddings = self._embed_or_report(_split_labels(element.value))

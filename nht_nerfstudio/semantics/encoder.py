@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor, nn
 
+from nht_nerfstudio.semantics.upsampling import upsampled
+
 
 class Encoder(nn.Module, ABC):
     """An encoder turns a photo into a map of features."""
@@ -31,6 +33,14 @@ class Encoder(nn.Module, ABC):
         sides = [self.stride * max(1, round(side * scale / self.stride)) for side in photo.shape[:2]]
         image = nn.functional.interpolate(photo.permute(2, 0, 1)[None], sides, mode="bilinear", antialias=True)
         features = self(image)[0].permute(1, 2, 0)
+        return nn.functional.normalize(features, dim=2)
+
+    def finished(self, features: Tensor, photo: Tensor, basis: Tensor | None) -> Tensor:
+        """Reduces a photo's features to the components of a `basis`, and enlarges them. Each pixel has unit length."""
+        if basis is not None:
+            features = features @ basis.T
+        if self.upsampling > 1:
+            features = upsampled(features, photo, self.upsampling)
         return nn.functional.normalize(features, dim=2)
 
 

@@ -19,8 +19,8 @@ from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.scene.scene import Scene, drawable, head_of, median_sphere
 from nht_nerfstudio.semantics.clicks import Click, clicked_weights
 from nht_nerfstudio.semantics.graph import Graph, coarsened, minimum_cut, walk_votes
-from nht_nerfstudio.semantics.query import Painter, Query
-from nht_nerfstudio.semantics.survey import Survey, coverage, survey, training_views, weighted_sums
+from nht_nerfstudio.semantics.query import Query
+from nht_nerfstudio.semantics.survey import Survey, coverage, feature_axes, survey, training_views, weighted_sums
 from nht_nerfstudio.semantics.ties import ties
 
 _MIN_SEEN_WEIGHT = 0.05  # A primitive is judged by what it shows if its blending weights sum to more pixels than this.
@@ -43,6 +43,13 @@ _COLOUR_GAIN = 3.0
 _CLICK_SHARE = 0.2
 _RIDGE = 0.01
 _NEWTON_STEPS = 12
+# A place fits a text well within this share of the way from the best relevancy to the threshold. At most so many
+# places are tried, and none that is weaker than this share of the strongest.
+_PEAK_SHARE = 0.5
+_MAX_PLACES = 24
+_MIN_PLACE_SHARE = 0.2
+# The likeness to such a place makes up this share of the evidence, and the text's relevancy the rest.
+_LIKENESS_SHARE = 0.35
 _CLOSE = 0.5  # A primitive is close to a selection within this share of its median radius.
 _OUTLINE_VIEWS = 32  # Each selection is trimmed anew, so that takes only the first views, which are well spread.
 
@@ -98,16 +105,7 @@ class Selector:
 
     def _objects(self, wanted: list[Tensor], unwanted: list[Tensor], threshold: float) -> Tensor:
         """Returns the patches of the clicked objects. A click is given as its blending weights."""
-        cosines = self._best_cosines(wanted)
-        # The likeness is 0 for the scene's average pixel. So the evidence for the whole scene, which needs no cut at
-        # all, is always negative.
-        usual = (self._areas * cosines).mean()
-        span = (1 - usual).clamp(min=1e-6)
-        likeness = (cosines - usual) / span
-        if unwanted:
-            likeness -= (self._best_cosines(unwanted) - cosines).clamp(min=0) / span
-        evidence = self._by_patch(self._areas * (likeness - max(threshold**_THRESHOLD_POWER, _MIN_THRESHOLD)))
-
+        evidence = self._by_patch(self._areas * self._surplus_likeness(wanted, unwanted, threshold))
         selected = torch.zeros(self._graph.count, dtype=torch.bool)
         for shares in map(self._by_patch, wanted):
             if _holds(selected, shares):
@@ -118,6 +116,18 @@ class Selector:
             else:
                 selected |= self._object(evidence, shares)
         return selected | self._clicked_patches(wanted)
+
+    def _surplus_likeness(self, wanted: list[Tensor], unwanted: list[Tensor], threshold: float) -> Tensor:
+        """Returns how much more each primitive is like the wanted clicks than the threshold asks."""
+        cosines = self._best_cosines(wanted)
+        # The likeness is 0 for the scene's average pixel. So the evidence for the whole scene, which needs no cut at
+        # all, is always negative.
+        usual = (self._areas * cosines).mean()
+        span = (1 - usual).clamp(min=1e-6)
+        likeness = (cosines - usual) / span
+        if unwanted:
+            likeness -= (self._best_cosines(unwanted) - cosines).clamp(min=0) / span
+        return likeness - max(threshold**_THRESHOLD_POWER, _MIN_THRESHOLD)
 
     def _object(self, evidence: Tensor, shares: Tensor) -> Tensor:
         """Returns the part that comes away at a click.
@@ -190,13 +200,26 @@ class Selector:
         return votes[:, 0].cpu()[self._seen]
 
     def _matches(self, text: Query, threshold: float) -> Tensor:
-        """Returns the parts that show mostly in pixels whose relevancy is above the threshold."""
+        """Returns the patches of all the objects that a text names.
+
+        Each place that fits it about as well as the best one acts as a click, whose evidence the relevancy joins.
+        """
         if self._last_text is None or self._last_text[0] is not text or self._last_text[1] != threshold:
-            painter = Painter.of(head_of(self.scene), text)
-            views = training_views(self.scene)
-            votes = self._votes(views, lambda view: painter.draw(self.scene, view)["relevancy"] > threshold)
-            matches = minimum_cut(self._graph, self._by_patch(votes / self._survey.weights.mean()))
-            self._last_text = text, threshold, matches
+            direction = feature_axes(head_of(self.scene)).cpu() @ text.direction.cpu()
+            relevancy = text.relevancy(self._survey.features @ direction)
+            # As for a click, the evidence for the whole scene must be negative.
+            surplus = relevancy - max(threshold, float((self._areas * relevancy).mean()) + _MIN_THRESHOLD)
+            peaks = self._by_patch(self._areas * (relevancy - (1 - _PEAK_SHARE * (1 - threshold)))).clamp(min=0)
+            places = self._graph.components(among=peaks > 0)
+            strengths = torch.zeros(self._graph.count).index_add(0, places, peaks)
+            selected = torch.zeros(self._graph.count, dtype=torch.bool)
+            for place in strengths.argsort(descending=True)[:_MAX_PLACES]:
+                shares = peaks * (places == place)
+                if strengths[place] > _MIN_PLACE_SHARE * strengths.max() and not _holds(selected, shares):
+                    likeness = self._surplus_likeness([shares[self._patch_from_seen] * relevancy], [], threshold)
+                    evidence = self._by_patch(self._areas * surplus.lerp(likeness, _LIKENESS_SHARE))
+                    selected |= self._object(evidence, shares)
+            self._last_text = text, threshold, selected
         return self._last_text[2]
 
     def _without(self, selected: Tensor, wanted: list[Tensor], unwanted: list[Tensor]) -> Tensor:

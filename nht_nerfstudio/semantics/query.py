@@ -4,7 +4,9 @@ The head is linear, so each question folds into a few rows that the decoder appl
 and no image of whole features is made.
 """
 
+import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
@@ -16,10 +18,10 @@ from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.scene.head import Head
 from nht_nerfstudio.scene.scene import Colour, Scene, draw, head_of, start_views
+from nht_nerfstudio.semantics.text import Contrast, contrast_for, embed_texts
 
-# A query's range of cosines is measured on a few small views.
-_CALIBRATION_SIDE = 96
-_CALIBRATION_VIEWS = 8
+# A query's range of cosines is measured on small views from the start cameras.
+_CALIBRATION_SIDE = 64
 # The relevancy is 0 and 1 at these quantiles of the cosine.
 _LOW_QUANTILE = 0.05
 _HIGH_QUANTILE = 0.999
@@ -44,6 +46,11 @@ class Query(NamedTuple):
     low: float
     high: float
     """`low` and `high` are the cosines that stand for a relevancy of 0 and of 1."""
+    lead: float = math.inf
+    """How far its best place stands out, beyond the margin of a `Contrast`. Below 0, nothing in the scene fits it."""
+
+    def relevancy(self, cosines: Tensor) -> Tensor:
+        return ((cosines - self.low) / max(self.high - self.low, 1e-6)).clamp(0, 1) * (self.lead >= 0)
 
 
 @dataclass(frozen=True)
@@ -77,8 +84,7 @@ class Painter:
         accumulation = outputs["accumulation"]
         outputs["pca"] = probed[_PCA].clamp(0, 1).permute(1, 2, 0) * accumulation
         if self.query is not None:
-            relevancy = (_cosines(probed) - self.query.low) / max(self.query.high - self.query.low, 1e-6)
-            outputs["relevancy"] = relevancy.clamp(0, 1)[..., None] * (accumulation > _OPAQUE)
+            outputs["relevancy"] = self.query.relevancy(_cosines(probed))[..., None] * (accumulation > _OPAQUE)
         if self.label_count:
             label_dots = probed[_SQUARED_LENGTH - self.label_count : _SQUARED_LENGTH]
             colours = label_colours(self.label_count).to(probed)
@@ -86,7 +92,7 @@ class Painter:
         return outputs
 
 
-def make_query(scene: Scene, direction: Tensor) -> Query:
+def make_query(scene: Scene, direction: Tensor, contrast: Contrast | None = None) -> Query:
     """Cosines have another range for each encoder and text. So the relevancy spans those that the start cameras see."""
     head = head_of(scene)
     if direction.shape != head.matrix.shape[:1]:
@@ -94,17 +100,30 @@ def make_query(scene: Scene, direction: Tensor) -> Query:
             f"The query has {direction.numel()} channels and the scene {len(head.matrix)}. Use its own encoder."
         )
     query = Query(functional.normalize(direction.float(), dim=0), low=-1.0, high=1.0)
-    probe = Painter.of(head, query).probe
+    neutral = direction[None] if contrast is None else contrast.neutral
+    probe = Painter.of(head, query, labels=neutral).probe
     seen = []
-    for view in start_views(scene, _CALIBRATION_SIDE, _CALIBRATION_VIEWS):
+    for view in start_views(scene, _CALIBRATION_SIDE):
         outputs = draw(scene, view, None, probe)
-        opaque = outputs["accumulation"][..., 0] > _OPAQUE
-        seen.append(_cosines(outputs["probed"])[opaque])
-    cosines = torch.cat(seen)
+        seen.append(outputs["probed"][:, outputs["accumulation"][..., 0] > _OPAQUE])
+    probed = torch.cat(seen, dim=1)
+    cosines = _cosines(probed)
     if len(cosines) == 0:
         return query
     low, high = cosines.quantile(cosines.new_tensor([_LOW_QUANTILE, _HIGH_QUANTILE])).tolist()
-    return Query(query.direction, low, high)
+    if contrast is None:
+        return Query(query.direction, low, high)
+    leads = cosines - _cosines(probed, slice(_QUERY_DOT + 1, _SQUARED_LENGTH)).amax(0)
+    return Query(query.direction, low, high, float(leads.quantile(_HIGH_QUANTILE)) + high - low - contrast.margin)
+
+
+def text_query(scene: Scene, text: str, weights: Path | None = None) -> Query:
+    text_model = head_of(scene).text_model
+    return make_query(scene, embed_texts(text_model, [text], weights)[0], contrast_for(text_model, weights))
+
+
+def not_here(text: str) -> str:
+    return f"Nothing in the scene looks like '{text}'."
 
 
 def highlighted(rgb: Tensor, shares: Tensor) -> Tensor:
@@ -120,8 +139,8 @@ def label_colours(count: int) -> Tensor:
     return 0.1 + 0.85 * saturated
 
 
-def _cosines(probed: Tensor) -> Tensor:
-    return probed[_QUERY_DOT] * probed[_SQUARED_LENGTH].clamp(min=1e-20).rsqrt()
+def _cosines(probed: Tensor, dots: int | slice = _QUERY_DOT) -> Tensor:
+    return probed[dots] * probed[_SQUARED_LENGTH].clamp(min=1e-20).rsqrt()
 
 
 def _folded(directions: Tensor, matrix: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ from nht_nerfstudio.scene.viewpoints import views_of
 # The views are as large as gives about this many pixels to each primitive, in all of them together.
 _PIXELS_PER_PRIMITIVE = 40
 _MIN_SIDE = 96
-_FEATURE_COMPONENTS = 32
+_FEATURE_COMPONENTS = 64
 # Without a head, primitives are alike within this share of the cameras' distance, and this difference in colour.
 _ALIKE_PLACES = 0.2
 _ALIKE_COLOURS = 0.5
@@ -48,7 +48,7 @@ class Survey(NamedTuple):
 
 
 def survey(scene: Scene) -> Survey:
-    probe = None if scene.head is None else Probe(rows := _principal_rows(scene.head), kept=len(rows))
+    probe = None if scene.head is None else Probe(rows := feature_axes(scene.head) @ scene.head.matrix, kept=len(rows))
     widths = [1, 3, 3, 3, 0 if probe is None else probe.kept]
     sums = scene.primitives.means.new_zeros(len(scene), sum(widths))
     for view in training_views(scene):
@@ -115,8 +115,9 @@ def _plain_features(scene: Scene, colours: Tensor) -> Tensor:
     return torch.cat([phases.sin(), phases.cos()], dim=1)
 
 
-def _principal_rows(head: Head) -> Tensor:
-    """Returns the rows that take the hidden layer to the features' first principal components, about the origin."""
+def feature_axes(head: Head) -> Tensor:
+    """Returns [F, K] the axes of a survey's features: the head's first principal components, about the origin."""
     matrix = head.matrix.double().cpu()
-    axes = torch.linalg.eigh(matrix @ head.moments.double().cpu() @ matrix.T).eigenvectors
-    return (axes[:, -_FEATURE_COMPONENTS:].T @ matrix).to(head.matrix)
+    basis, root = torch.linalg.qr(matrix)
+    axes = basis @ torch.linalg.eigh(root @ head.moments.double().cpu() @ root.T).eigenvectors
+    return axes[:, -_FEATURE_COMPONENTS:].T.to(head.matrix)

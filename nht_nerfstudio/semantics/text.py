@@ -3,12 +3,13 @@
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.semantics import siglip
 from nht_nerfstudio.semantics.map_record import LSEG_TEXT_MODEL
 
 if TYPE_CHECKING:
@@ -17,27 +18,60 @@ if TYPE_CHECKING:
 _PREFIX_IN_LSEG = "net.clip_pretrained."
 _NOT_TEXT = "visual.", "logit_scale", "logit_bias", "input_resolution", "context_length", "vocab_size"
 _TEXTS_AT_ONCE = 64
+# These fit anything. They are the canonical phrases of LERF (https://arxiv.org/abs/2303.09553).
+_NEUTRAL_TEXTS = "object", "things", "stuff", "texture"
+_SIGLIP_MARGIN = 0.05
+
+
+class Contrast(NamedTuple):
+    """What a text must beat, to name something in a scene.
+
+    At its best place, its cosine leads that of the best neutral text, and its own elsewhere. The two leads must add up
+    to the `margin`.
+    """
+
+    neutral: Tensor
+    """[T, K] of unit length."""
+    margin: float
 
 
 def embed_texts(text_model: str, texts: Sequence[str], weights: Path | None = None) -> Tensor:
     """Returns float32 embeddings [len(texts), C] of unit length, on the CPU.
 
     The texts are taken bare, with no prompt around them.
-    `text_model` is an open_clip ARCHITECTURE/TAG. `weights` is a file to use instead of the hub's.
+    `text_model` is an open_clip ARCHITECTURE/TAG, or a SigLIP model. `weights` stand in for the hub's.
     """
     if not text_model:
         raise InputError(
             "These features have no text encoder, so they cannot be queried by text. "
-            "Select by a point, or train on LSeg's or CLIP's maps, or name the text model in the maps' features.json."
+            "Select by a point, or give the scene to `nht features`, or name the text model in the maps' features.json."
         )
     if isinstance(texts, str):
         raise TypeError("texts must be a sequence of strings, not one string")
-    tokenise, tower = _text_encoder(text_model, weights)
-    if not texts:
-        return torch.empty(0, tower.text_projection.shape[1])
+    tokenise, tower = (_siglip_encoder if _is_siglip(text_model) else _text_encoder)(text_model, weights)
     with torch.no_grad():
-        embeddings = torch.cat([tower(tokens) for tokens in tokenise(list(texts)).split(_TEXTS_AT_ONCE)])
+        embeddings = torch.cat([tower(tokens) for tokens in tokenise(list(texts) or [""]).split(_TEXTS_AT_ONCE)])
+    embeddings = embeddings[: len(texts)]
     return nn.functional.normalize(embeddings, dim=1)
+
+
+def contrast_for(text_model: str, weights: Path | None = None) -> Contrast:
+    """Returns what a text must beat to be in a scene. Only SigLIP's margin has been measured."""
+    return Contrast(_neutral_embeddings(text_model, weights), _SIGLIP_MARGIN if _is_siglip(text_model) else 0.0)
+
+
+@lru_cache(maxsize=2)
+def _neutral_embeddings(text_model: str, weights: Path | None) -> Tensor:
+    return embed_texts(text_model, _NEUTRAL_TEXTS, weights)
+
+
+def _is_siglip(text_model: str) -> bool:
+    return text_model == siglip.IN_A_FOLDER or siglip.is_on_hub(text_model)
+
+
+@lru_cache(maxsize=1)
+def _siglip_encoder(name: str, path: Path | None) -> tuple[Callable[[list[str]], Tensor], nn.Module]:
+    return siglip.load_text_tower(siglip.folder_of_text_model(name, path))
 
 
 @lru_cache(maxsize=2)

@@ -1,4 +1,4 @@
-// The tools that select: a click on an object, a box, a lasso and a brush.
+// The tools that select: a search, a click on an object, a box, a lasso and a brush.
 
 import { button, element } from "../ui/elements.js";
 import { dotsAt, lineThrough, newPath } from "../ui/overlay.js";
@@ -43,6 +43,11 @@ export function connectSelecting(viewer, server) {
     const places = points.map(({ x, y }) => viewer.rayAt(x, y).slice(0, 2));
     select({ ...command, pose: poseOf(viewer.navigation.camera), places });
   }
+
+  element("search-form", HTMLFormElement).onsubmit = (event) => {
+    event.preventDefault();
+    select({ do: "search", text: element("search-text", HTMLInputElement).value });
+  };
 
   const size = element("brush-size", HTMLInputElement);
   /** @type {Tool} */
