@@ -1,4 +1,5 @@
 import os
+import shlex
 import shutil
 
 import pytest
@@ -58,4 +59,4 @@ def nht(tmp_path, monkeypatch):
     """Runs a line of the command, in a folder that holds a.nht alone."""
     monkeypatch.chdir(tmp_path)
     shutil.copy(FOLDER / "v1-gaussian.nht", "a.nht")
-    return lambda line: main(line.split())
+    return lambda line: main(shlex.split(line))

@@ -1,4 +1,4 @@
-"""Opens an exported PLY or SPZ file in Spark, a web renderer that knows nothing of this project."""
+"""Opens an exported PLY, SPZ or SOG file in Spark, a web renderer that knows nothing of this project."""
 
 import base64
 import io
@@ -17,7 +17,7 @@ from playwright.sync_api import Browser, Route, sync_playwright
 from benchmarks.harness.running import output_folder, report
 from benchmarks.harness.subjects import subject
 from nht_nerfstudio import Scene, load
-from nht_nerfstudio.exports.coordinates import frame_for
+from nht_nerfstudio.exports.coordinates import frame_for, turned
 from nht_nerfstudio.scene.scene import draw, viewpoints_of
 from nht_nerfstudio.scene.similarity import transform_viewpoint
 from nht_nerfstudio.scene.viewpoints import Viewpoint, pinhole, views_of
@@ -69,7 +69,7 @@ def spark(source: Path, splats: Path, modules: Path, /) -> None:
 
     Args:
         source: The scene that was exported.
-        splats: The exported PLY or SPZ file, in the capture's coordinates.
+        splats: The exported PLY, SPZ or SOG file, in the capture's coordinates.
         modules: The node_modules folder, which `npm ci` makes.
     """
     scene = load(source)
@@ -101,7 +101,9 @@ def draw_in_spark(
     width = viewpoint.optics.width
     height = viewpoint.optics.height
     _, focal, *_ = viewpoint.optics.intrinsics
-    frame = frame_for(scene, "capture", y_up=splats.suffix == ".spz")
+    frame = frame_for(scene, "capture", y_up=splats.suffix != ".ply")
+    if splats.suffix == ".sog":
+        frame = turned(frame, ((-1, 0, 0), (0, -1, 0), (0, 0, 1)))
     in_file = transform_viewpoint(viewpoint, frame.to_file).pose.flatten().tolist()
     fov = math.degrees(2 * math.atan(height / 2 / focal))
     camera = {"width": width, "height": height, "fov": fov, "pose": in_file}

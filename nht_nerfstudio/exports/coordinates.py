@@ -35,6 +35,13 @@ class Frame(NamedTuple):
     """The vector to add to the file's positions. It is None unless they would be too large for float32."""
 
 
+def turned(frame: Frame, rotation: tuple[tuple[int, int, int], ...]) -> Frame:
+    """Turns a file's coordinates about their origin."""
+    turn = frame.to_file.rotation.new_tensor(rotation)
+    to_file = Similarity(turn @ frame.to_file.rotation, frame.to_file.scale, turn @ frame.to_file.shift)
+    return Frame(to_file, None if frame.offset is None else (turn @ turn.new_tensor(frame.offset)).tolist())
+
+
 def check_coordinates(coordinates: Coordinates) -> None:
     if coordinates not in get_args(Coordinates):
         raise InputError(f"--coordinates is {coordinates}. It must be capture or scene.")

@@ -3,23 +3,27 @@
 import os
 from pathlib import Path
 
-from nht_nerfstudio.errors import InputError
+from nht_nerfstudio.console import warn
+from nht_nerfstudio.errors import InputError, is_card_full
 from nht_nerfstudio.exports.coordinates import Coordinates, check_coordinates
 from nht_nerfstudio.exports.exporter import Exporter, ExportOptions
-from nht_nerfstudio.exports.mesh import MESH
+from nht_nerfstudio.exports.mesh import GLB, OBJ, STL
 from nht_nerfstudio.exports.page import PAGE
 from nht_nerfstudio.exports.portable import PORTABLE
-from nht_nerfstudio.exports.splats import GLTF, PLY, SPZ
+from nht_nerfstudio.exports.size import bytes_from
+from nht_nerfstudio.exports.splats import GLTF, PLY, SOG, SPZ
 from nht_nerfstudio.locks import writing_alone
-from nht_nerfstudio.scene.scene import Scene
+from nht_nerfstudio.scene.scene import Scene, on_cpu
 
 # A new export is a file in this folder that defines an `Exporter`, and an entry here.
 EXPORTERS: dict[str, Exporter] = {
     ".nht": PORTABLE,
     ".ply": PLY,
     ".spz": SPZ,
-    ".obj": MESH,
-    ".glb": MESH,
+    ".sog": SOG,
+    ".obj": OBJ,
+    ".glb": GLB,
+    ".stl": STL,
     ".html": PAGE,
 }
 # With --splats, these take the place of the entries above.
@@ -35,26 +39,39 @@ def export(
     steps: int | None = None,
     resolution: int | None = None,
     splats: bool = False,
+    size: int | str | None = None,
+    faces: int | None = None,
 ) -> None:
     """Writes the scene to a file, which appears whole or not at all.
 
     Args:
         scene: A scene from `load`, edited or not.
-        path: A .nht file holds the scene as it is, and an .html file is a web page that draws it. A .ply or .spz file
-            holds it baked to ordinary splats, and an .obj or .glb file holds a coloured mesh of its surfaces.
-        compress: Make a .nht file about half the size, for a small loss.
+        path: A .nht file holds the scene as it is, and an .html file is a web page that draws it. A .ply, .spz or .sog
+            file holds it baked to ordinary splats. An .obj or .glb file holds a textured mesh, and .stl a closed solid.
+        compress: Make a .nht file about a quarter of the size, for a small loss.
         coordinates: The coordinates of splats or a mesh: the capture's own, or the scene's upright and centred ones.
         steps: The number of steps for which splats are trained. The default depends on the device.
-        resolution: The number of a mesh's voxels between the cameras and what they see. The default is 128.
+        resolution: The number of a mesh's voxels between the cameras and what they see. By default the scene decides.
         splats: Make a .glb file hold baked splats, with KHR_gaussian_splatting, in place of a mesh.
+        size: The largest that the file may be, in bytes or as a text such as "5MB". The scene is reduced to fit.
+            A page is at most 25 MB by default. It does not apply to a mesh.
+        faces: The most triangles that a mesh may have. The default is 100,000.
     """
     path = Path(path).expanduser()
-    check_output(path, compress=bool(compress), steps=steps, resolution=resolution, splats=bool(splats))
+    amounts = {"steps": steps, "resolution": resolution, "faces": faces, "size": bytes_from(size)}
+    check_output(path, None, compress=bool(compress), splats=bool(splats), **amounts)
     check_coordinates(coordinates)
-    options = ExportOptions(compress=compress, coordinates=coordinates, steps=steps, resolution=resolution)
+    options = ExportOptions(compress=compress, coordinates=coordinates, **amounts)
     # An export that waited its turn would replace the other one's file at once, so it is refused.
     with writing_alone(path, wait=False):
-        _exporter_for(path, splats).write(scene, path, options)
+        write = _exporter_for(path, splats).write
+        try:
+            return write(scene, path, options)
+        except RuntimeError as error:
+            if not is_card_full(error):
+                raise
+        warn("The card has too little free memory for this export, so it starts again on the CPU.")
+        write(on_cpu(scene), path, options)
 
 
 def check_output(path: Path, source: Path | None = None, **flags: object) -> None:

@@ -2,58 +2,74 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
+import numpy as np
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
 from nht_nerfstudio.atomic import whole_file
-from nht_nerfstudio.errors import InputError, refuse_newer
+from nht_nerfstudio.errors import InputError, is_card_full, refuse_newer
 from nht_nerfstudio.formats.checksums import check_safetensors, write_safetensors
-from nht_nerfstudio.formats.entries import RecordError, entry
-from nht_nerfstudio.formats.packing import pack, unpack
+from nht_nerfstudio.formats.chunks import CHUNK_SIZE, decode_chunk, encode_chunks
+from nht_nerfstudio.formats.columns import MAX_LOG, group_widths, primitives_from
+from nht_nerfstudio.formats.entries import RecordError, entry, numbers
+from nht_nerfstudio.formats.packing import unpack
+from nht_nerfstudio.formats.quantised import Quantised
 from nht_nerfstudio.formats.records import record_from_scene, scene_from_record, settings, version_for
-from nht_nerfstudio.primitives import TENSOR_NAMES
+from nht_nerfstudio.primitives import TENSOR_NAMES, Primitives
 from nht_nerfstudio.primitives.ellipsoid import unit_quats
 from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.scene.scene import Scene, drawable
 
 VERSION = 3
 _METADATA_KEY = "nht"
-_HEAD_TENSORS = ("matrix", "moments")
-# Log scales and logits are clamped to this size, beyond which they draw no differently.
-_MAX_LOG = 30.0
-# A file may unpack to this many times its size, plus the free bytes. Real ones unpack to about 4 times their size.
+_HEAD_TENSORS = ("matrix", "moments", "codes")
+# A file may unpack to this many times its size, plus the free bytes. Real ones unpack to up to 15 times their size.
 _MAX_GROWTH = 64
 _FREE_BYTES = 1 << 26
 
 
-def write_nht(path: Path, scene: Scene, compress: bool = False) -> None:
-    """Writes a scene. Primitives that are not finite, and so are never drawn, are left out."""
-    scene = drawable(scene)
-    primitives = scene.primitives.changed(
-        quats=unit_quats(scene.primitives.quats),
-        scales=scene.primitives.scales.clamp(-_MAX_LOG, _MAX_LOG),
-        opacities=scene.primitives.opacities.clamp(-_MAX_LOG, _MAX_LOG),
-    )
-    record = record_from_scene(scene)
-    tensors = {name: record.pop(name) for name in (*TENSOR_NAMES, "decoder")}
-    if "head" in record:
-        tensors |= {f"head.{name}": record["head"].pop(name) for name in _HEAD_TENSORS}
-    if compress:
-        streams, grids = pack(primitives)
-        tensors |= streams
-        record["grids"] = grids
-    else:
-        tensors |= {name: tensor.half() for name, tensor in primitives.by_name().items() if name != "means"}
-
-    header = json.dumps({"version": version_for(scene), "count": len(scene), **record}, separators=(",", ":"))
-    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
-    data = save(tensors, metadata={_METADATA_KEY: header})
+def write_nht(path: Path, scene: Scene, quantised: Quantised | None = None) -> None:
+    """Writes a scene, with the `quantised` primitives in place of its own if they are given."""
     with whole_file(path) as file:
-        write_safetensors(file, data)
+        write_nht_to(file, scene, quantised)
+
+
+def write_nht_to(file: BinaryIO, scene: Scene, quantised: Quantised | None = None) -> None:
+    """Primitives that are not finite, and so are never drawn, are left out."""
+    scene = drawable(scene)
+    record = {"version": version_for(scene), "count": len(scene), **record_from_scene(scene)}
+    primitives = Primitives(scene.primitives.kind, *map(record.pop, TENSOR_NAMES))
+    tensors = {"decoder": record.pop("decoder")}
+    if "head" in record:
+        tensors |= {f"head.{name}": record["head"].pop(name) for name in _HEAD_TENSORS if name in record["head"]}
+    if quantised is None:
+        tensors |= _in_half_precision(primitives)
+    else:
+        chunks = list(encode_chunks(quantised))
+        tensors["chunks"] = torch.from_numpy(np.frombuffer(bytearray().join(chunks), np.uint8))
+        coding = {
+            "units": quantised.units.tolist(),
+            "origins": quantised.origins.tolist(),
+            "bytes": list(map(len, chunks)),
+        }
+        record |= {"version": VERSION, "count": len(quantised.columns), "coding": coding}
+
+    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
+    write_safetensors(file, save(tensors, metadata={_METADATA_KEY: json.dumps(record, separators=(",", ":"))}))
+
+
+def _in_half_precision(primitives: Primitives) -> dict[str, Tensor]:
+    return {
+        "means": primitives.means,
+        "quats": unit_quats(primitives.quats).half(),
+        "scales": primitives.scales.clamp(-MAX_LOG, MAX_LOG).half(),
+        "opacities": primitives.opacities.clamp(-MAX_LOG, MAX_LOG).half(),
+        "features": primitives.features.half(),
+    }
 
 
 def read_nht(path: Path, device: torch.device) -> Scene:
@@ -73,7 +89,9 @@ def read_nht(path: Path, device: torch.device) -> Scene:
         raise InputError(f"{path} cannot be read: {error.strerror or error}. Give a .nht file.") from None
     except RecordError as error:
         reason = str(error)
-    except (SafetensorError, ValueError, RuntimeError):
+    except (SafetensorError, ValueError, RuntimeError) as error:
+        if is_card_full(error):
+            raise
         reason = "it is cut off, damaged or of another kind"
     raise InputError(f"{path} is not a whole .nht file: {reason}. Copy it again, or export it again.")
 
@@ -88,6 +106,8 @@ def _record_from(header: dict[str, Any], tensors: dict[str, Tensor], file_size: 
         raise RecordError(f"it is too short for the {count} primitives that it announces")
 
     record = dict(header)
+    if "coding" in header:
+        tensors = tensors | _decoded(entry(tensors, "chunks", Tensor), header["coding"], count, appearance).by_name()
     for name, width in widths.items():
         tensor = entry(tensors, name, Tensor)
         if "grids" in header:
@@ -102,3 +122,17 @@ def _record_from(header: dict[str, Any], tensors: dict[str, Tensor], file_size: 
         head_tensors = {name: tensors.get(f"head.{name}") for name in _HEAD_TENSORS}
         record["head"] = entry(header, "head", dict) | head_tensors
     return record
+
+
+def _decoded(chunks: Tensor, coding: object, count: int, appearance: Appearance) -> Primitives:
+    width = sum(group_widths(appearance))
+    units, origins = (torch.tensor(numbers(coding, key, width)) for key in ("units", "origins"))
+    firsts = range(0, count, CHUNK_SIZE)
+    sizes = [int(size) for size in numbers(coding, "bytes", len(firsts))]
+    if chunks.dtype != torch.uint8 or chunks.shape != (sum(sizes),) or min(sizes, default=0) < 0:
+        raise RecordError("its compressed data is not of the size that it announces")
+    like = Quantised(appearance, torch.empty(count, width), torch.empty(0), units, origins)
+    for first, chunk in zip(firsts, chunks.split(sizes), strict=False):
+        rows = like.columns[first : first + CHUNK_SIZE]
+        rows.copy_(decode_chunk(chunk.numpy().tobytes(), len(rows), like).columns)
+    return primitives_from(like.columns, appearance)

@@ -13,7 +13,7 @@ from nht_nerfstudio.formats.presentation import presentation_from_record, record
 from nht_nerfstudio.primitives import Kind, Primitives
 from nht_nerfstudio.render.cameras import CameraType, Optics
 from nht_nerfstudio.render.native import MAX_IMAGE_SIDE
-from nht_nerfstudio.scene.appearance import Appearance
+from nht_nerfstudio.scene.appearance import MAX_FEATURES, Appearance
 from nht_nerfstudio.scene.head import Head
 from nht_nerfstudio.scene.presentation import Presentation
 from nht_nerfstudio.scene.scene import Scene
@@ -22,6 +22,7 @@ from nht_nerfstudio.scene.viewpoints import MAX_CAMERAS, Viewpoint
 Settings = TypeVar("Settings", bound=Appearance)
 
 _SETTINGS_OF_VERSION_2 = "pixel_filter", "cull_by_centre"
+_LATER_SETTINGS = *_SETTINGS_OF_VERSION_2, "filter_beyond_photos"
 
 
 def settings(record: object, key: str, kind: type[Settings]) -> Settings:
@@ -38,16 +39,17 @@ def settings(record: object, key: str, kind: type[Settings]) -> Settings:
 
 
 def record_from_settings(values: Appearance) -> dict[str, Any]:
-    """Leaves out the settings of version 2 that are off, since a reader of version 1 refuses those."""
-    return {name: value for name, value in asdict(values).items() if value or name not in _SETTINGS_OF_VERSION_2}
+    """Leaves out the settings of later versions that are off, since a reader of version 1 refuses those."""
+    return {name: value for name, value in asdict(values).items() if value or name not in _LATER_SETTINGS}
 
 
 def version_for(scene: Scene) -> int:
     """Returns the earliest version that holds the scene.
 
-    Version 2 adds the other cameras and some settings, and version 3 the presentation.
+    Version 2 adds the other cameras and some settings, and version 3 the presentation, a head's codes and a setting.
     """
-    if record_from_presentation(scene.presentation):
+    has_codes = scene.head is not None and scene.head.codes is not None
+    if record_from_presentation(scene.presentation) or has_codes or scene.appearance.filter_beyond_photos:
         return 3
     has_new_settings = any(getattr(scene.appearance, name) for name in _SETTINGS_OF_VERSION_2)
     return 2 if scene.other_viewpoints or has_new_settings else 1
@@ -65,7 +67,7 @@ def record_from_scene(scene: Scene) -> dict[str, Any]:
         "decoder": scene.decoder,
     }
     if scene.head is not None:
-        record["head"] = scene.head._asdict()
+        record["head"] = {name: value for name, value in scene.head._asdict().items() if value is not None}
     if scene.other_viewpoints:
         record["other_cameras"] = list(map(_record_from_viewpoint, scene.other_viewpoints))
     if presentation := record_from_presentation(scene.presentation):
@@ -87,7 +89,7 @@ def scene_from_record(record: object, device: torch.device) -> Scene:
         viewpoints=_viewpoints(record),
         other_viewpoints=_other_viewpoints(record),
         presentation=_presentation(record),
-        head=_head(record, appearance, device),
+        head=_head(record, appearance, len(primitives.means), device),
     )
 
 
@@ -169,13 +171,25 @@ def _presentation(record: Any) -> Presentation:
     return presentation_from_record(entry(record, "presentation", dict) if "presentation" in record else {})
 
 
-def _head(record: Any, appearance: Appearance, device: torch.device) -> Head | None:
+def _head(record: Any, appearance: Appearance, count: int, device: torch.device) -> Head | None:
     if "head" not in record:
         return None
     head = entry(record, "head", dict)
     inputs = appearance.decoder_width + 1
+    codes = None
+    if head.get("codes") is not None:
+        codes = entry(head, "codes", Tensor).to(device)
+        if (
+            codes.dtype != torch.int8
+            or codes.ndim != 2
+            or len(codes) != count
+            or not 0 < codes.shape[1] <= MAX_FEATURES
+        ):
+            raise RecordError(f"its 'codes' are not a row of bytes for each of its {count} primitives")
+        inputs = codes.shape[1] + 1
     return Head(
         matrix=floats(head, "matrix", -1, inputs).to(device),
         moments=floats(head, "moments", inputs, inputs).to(device),
         text_model=entry(head, "text_model", str),
+        codes=codes,
     )

@@ -35,6 +35,11 @@ _READER_FROM_SUFFIX: dict[str, Callable[[Path, torch.device], Scene]] = {
 }
 
 
+def holds_a_scene(path: Path) -> bool:
+    """Tells a source of `load` from a capture, by its name alone."""
+    return (path / "config.yml").is_file() or (path.suffix.lower() in _READER_FROM_SUFFIX and not path.is_dir())
+
+
 def load(path: str | os.PathLike[str], *, device: str | torch.device | None = None) -> Scene:
     """Opens a trained scene. It needs neither the photos nor the folder that it was trained in.
 

@@ -9,11 +9,10 @@ import struct
 from typing import BinaryIO
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from nht_nerfstudio.primitives import Primitives
-from nht_nerfstudio.primitives.ellipsoid import unit_quats
+from nht_nerfstudio.primitives.ellipsoid import unit_quats, without_largest
 
 _MAGIC = b"NGSP"
 _VERSION = 3
@@ -89,15 +88,11 @@ def _smallest_three(quats: Tensor) -> bytes:
     The order is x, y, z, w, from the highest bits down. The largest component is made positive, and each of the others
     has a sign bit and a magnitude of up to the root of a half.
     """
-    xyzw = unit_quats(quats).roll(-1, dims=1)
-    largest = xyzw.abs().argmax(1, keepdim=True)
-    xyzw = xyzw * xyzw.gather(1, largest).sign()
-    others = xyzw[torch.arange(4) != largest].view(-1, 3)
+    others, packed = without_largest(unit_quats(quats).roll(-1, dims=1))
 
     top = 2**_QUAT_MAGNITUDE_BITS - 1
     magnitudes = (others.abs() * math.sqrt(2) * top).round().clamp(max=top).long()
     fields = (others < 0).long() << _QUAT_MAGNITUDE_BITS | magnitudes
-    packed = largest[:, 0]
     for field in fields.T:
         packed = packed << (_QUAT_MAGNITUDE_BITS + 1) | field
     return packed.numpy().astype("<u4").tobytes()

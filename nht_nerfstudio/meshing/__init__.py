@@ -1,1 +1,1 @@
-"""Extracting a coloured triangle mesh from a scene."""
+"""A textured mesh, or a closed solid, of a scene's surfaces."""

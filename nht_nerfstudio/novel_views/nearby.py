@@ -15,7 +15,9 @@ _MAX_AIMED_SHARE = 0.4
 _AIM_CANDIDATES = 8
 
 
-def nearby_views(extent: SceneExtent, count: int, centres: Tensor, generator: torch.Generator) -> list[Viewpoint]:
+def nearby_views(
+    extent: SceneExtent, count: int, centres: Tensor, generator: torch.Generator, jitter: float = _JITTER
+) -> list[Viewpoint]:
     """Returns the start cameras, followed by cameras between and beside them, up to `count`.
 
     If some of the primitives' `centres` [N, 3] lie outside all the start cameras' pictures, a matching share of the
@@ -33,7 +35,7 @@ def nearby_views(extent: SceneExtent, count: int, centres: Tensor, generator: to
         neighbour = neighbours[start, int(torch.randint(neighbours.shape[1], (), generator=generator))]
         pose = poses[start].lerp(poses[neighbour], 0.5 * torch.rand((), generator=generator))
         _, up, back, position = pose.T
-        shift, turn = _JITTER * torch.randn(2, 3, generator=generator)
+        shift, turn = jitter * torch.randn(2, 3, generator=generator)
         position = position + shift * extent.distances[start]
         target = position + (turn - back) * extent.distances[start]
         aimed_share = min(2 * len(unseen) / len(centres), _MAX_AIMED_SHARE)

@@ -1,61 +1,81 @@
 """Writing the page: the renderer, and then the scene in parts that the browser unpacks as they arrive.
 
 A part is gzip in base64, inside a script element that does not run. The first part describes the scene, the second
-holds the decoder, and each of the others a chunk of the primitives. gzip's checksum covers them all.
+holds the decoder, and each of the others a chunk of primitives (formats/chunks.py). A large scene has two levels of
+detail, and the coarse one comes first. gzip's checksum covers them all.
 """
 
 import base64
 import html
 import io
 import json
-import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from string import Template
 from typing import Any, BinaryIO
 
-import numpy as np
 from PIL import Image, ImageFilter
 
+from nht_nerfstudio.formats.chunks import CHUNK_SIZE, encode_chunks, gzipped
+from nht_nerfstudio.formats.columns import group_widths
+from nht_nerfstudio.formats.quantised import Quantised
 from nht_nerfstudio.scene.decoder import DIRECTION_SCALE
-from nht_nerfstudio.scene.scene import Scene, draw_colours, drawable, viewpoints_of
+from nht_nerfstudio.scene.scene import Scene, draw_colours, photo_pixels, viewpoints_of
 from nht_nerfstudio.scene.viewpoints import Viewpoint, as_pinhole, pinhole, views_of
 from nht_nerfstudio.web.bundle import APP, compact_text, script_from
-from nht_nerfstudio.web.records import Records, records_from
+from nht_nerfstudio.web.records import record_bytes, record_steps
 from nht_nerfstudio.web.visit import visit_description
 from nht_nerfstudio.web.weights import weight_blocks
 
-VERSION = 1
-# A multiple of the 2048 texels in a row of the records' texture, so that each chunk fills whole rows.
-CHUNK_SIZE = 16384
+VERSION = 2
 _POSTER_SIDE = 160
 _POSTER_BLUR = 1.5
-_GZIP_WINDOW = 16 + zlib.MAX_WBITS
+_PART = '\n<script class="part" type="text/plain">{}</script>'
+_END = "\n</body>\n</html>\n"
+# The description has at most this many characters for each number of a level's coding.
+_BYTES_PER_NUMBER = 24
+# No chunk but a level's last is smaller than this.
+_MIN_CHUNK_BYTES = 8 * CHUNK_SIZE
 
 
-def write_page(file: BinaryIO, scene: Scene, title: str) -> None:
-    """Writes the page. Primitives that are never drawn, and any semantic head, are left out."""
-    scene = drawable(scene)
-    records = records_from(scene.primitives.to("cpu"), scene.appearance)
-    file.write(viewer_html(title, poster_of(scene)).encode(errors="replace"))
-    for text in chain([description_part(scene, records), weights_part(scene)], chunk_parts(records)):
-        file.write(f'\n<script class="part" type="text/plain">{text}</script>'.encode())
-    file.write(b"\n</body>\n</html>\n")
+class Page:
+    """The page of a scene whose primitives are all drawable. They, and the decoder, may yet be made smaller."""
+
+    CHUNK_SHARE = 3 / 4
+    """base64 turns three bytes into four."""
+
+    def __init__(self, scene: Scene, title: str) -> None:
+        self._scene = scene
+        self._viewer = viewer_html(title, poster_of(scene)).encode(errors="replace")
+        self._visit = visit_description(scene)
+
+    def overhead(self, size: int) -> float:
+        """Returns the most bytes that a page of that size takes for all but its chunks."""
+        codings = 4 * _BYTES_PER_NUMBER * sum(group_widths(self._scene.appearance))
+        parts = 4 + size // _MIN_CHUNK_BYTES
+        described = len(description_part(self._scene, [], self._visit))
+        in_parts = codings + weight_blocks(self._scene).nbytes
+        return len(self._viewer) + described + in_parts / self.CHUNK_SHARE + parts * (len(_PART) + 4) + len(_END)
+
+    def write(self, file: BinaryIO, scene: Scene, levels: Sequence[Quantised]) -> None:
+        """Writes the page with that scene's decoder, and those levels of detail, the coarsest first."""
+        file.write(self._viewer)
+        opening = description_part(scene, levels, self._visit), weights_part(scene)
+        for text in chain(opening, *map(chunk_parts, levels)):
+            file.write(_PART.format(text).encode())
+        file.write(_END.encode())
 
 
-def description_part(scene: Scene, records: Records) -> str:
-    return _part([json.dumps(_description(scene, records), allow_nan=False).encode()])
+def description_part(scene: Scene, levels: Sequence[Quantised], visit: dict[str, Any]) -> str:
+    return _part(gzipped([json.dumps(_model(scene, levels) | visit, allow_nan=False).encode()]))
 
 
 def weights_part(scene: Scene) -> str:
-    return _part([weight_blocks(scene).tobytes()])
+    return _part(gzipped([weight_blocks(scene).tobytes()]))
 
 
-def chunk_parts(records: Records) -> Iterator[str]:
-    for first in range(0, len(records.data), CHUNK_SIZE):
-        # A plane holds the same byte of every record, and so has a distribution of its own.
-        planes = np.ascontiguousarray(records.data[first : first + CHUNK_SIZE].T)
-        yield _part(plane.tobytes() for plane in planes)
+def chunk_parts(quantised: Quantised) -> Iterator[str]:
+    return map(_part, encode_chunks(quantised))
 
 
 def viewer_html(title: str, poster: str, with_editor: bool = False) -> str:
@@ -74,27 +94,32 @@ def viewer_html(title: str, poster: str, with_editor: bool = False) -> str:
     )
 
 
-def _description(scene: Scene, records: Records) -> dict[str, Any]:
-    """Returns the `Description` of app/scene/contents.js."""
+def _model(scene: Scene, levels: Sequence[Quantised]) -> dict[str, Any]:
+    """Returns the `Model` of app/scene/contents.js."""
     appearance = scene.appearance
+    photos = photo_pixels(scene)
     return {
         "version": VERSION,
-        "count": len(scene),
+        "levels": [
+            {"count": len(level.columns), "units": level.units.tolist(), "origins": level.origins.tolist()}
+            for level in levels
+        ],
         "chunkSize": CHUNK_SIZE,
-        "recordBytes": records.data.shape[1],
-        "steps": records.steps,
+        "groupWidths": group_widths(appearance),
+        "recordBytes": record_bytes(appearance),
+        "steps": record_steps(appearance, levels),
         "primitive": appearance.primitive,
         "encoding": appearance.feature_encoding,
         "latents": appearance.latents,
         "minWeight": appearance.min_weight,
         "pixelFilter": appearance.pixel_filter,
+        "photoPixels": photos and photos._asdict() | {"centre": photos.centre.tolist()},
         "cullByCentre": appearance.cull_by_centre,
         "decoderWidth": appearance.decoder_width,
         "decoderLayers": appearance.decoder_layers,
         "viewEncoding": appearance.view_encoding,
         "directionScale": DIRECTION_SCALE,
         "background": scene.background,
-        **visit_description(scene),
     }
 
 
@@ -110,8 +135,5 @@ def poster_of(scene: Scene) -> str:
     return f"data:image/jpeg;base64,{base64.b64encode(jpeg.getvalue()).decode()}"
 
 
-def _part(pieces: Iterable[bytes]) -> str:
-    """Each piece gets a Huffman code of its own. There are no repeats to look for, apart from runs of zeros."""
-    compressor = zlib.compressobj(wbits=_GZIP_WINDOW, memLevel=9, strategy=zlib.Z_RLE)
-    blocks = [compressor.compress(piece) + compressor.flush(zlib.Z_BLOCK) for piece in pieces]
-    return base64.b64encode(b"".join(blocks) + compressor.flush()).decode()
+def _part(data: bytes) -> str:
+    return base64.b64encode(data).decode()

@@ -11,12 +11,15 @@ import pytest
 import torch
 import trimesh
 
+from benchmarks.sharing.spark import draw_in_spark
 from nht_nerfstudio import export
 from nht_nerfstudio.exports import splats
 from nht_nerfstudio.exports.coordinates import frame_for
+from nht_nerfstudio.formats import sog
 from nht_nerfstudio.scene.scene import BLACK, draw, start_views
 from nht_nerfstudio.scene.viewpoints import Viewpoint, looking_at, pinhole
-from tests.exports.three import draw_with_three, open_three
+from tests.exports.three import FOLDER, draw_with_three, open_three
+from tests.exports.validator import validation_errors
 from tests.samples import psnr, sample
 from tests.scenes import random_pose, random_primitives
 
@@ -34,7 +37,7 @@ def page():
 @pytest.fixture
 def cloud(monkeypatch):
     """A scene of long splats whose colours vary with the view. A stand-in for baking hands them on as they are."""
-    monkeypatch.setattr(splats, "bake", lambda scene, _: scene.primitives)
+    monkeypatch.setattr(splats, "bake", lambda scene, *_: scene.primitives)
     pose = looking_at(TARGET, EYE, up=torch.tensor([0.0, 0.0, 1.0]))
     primitives = random_primitives(pose, count=400, features=48, size=0.04, distance=6, spread=0.5)
     features = torch.cat([primitives.features[:, :3].clamp(-1.5, 1.5), primitives.features[:, 3:] / 12], dim=1)
@@ -67,6 +70,18 @@ def test_a_tilted_capture_opens_upright_with_its_colours(page, cloud, tmp_path, 
     # three.js cuts each splat off at two standard deviations, which keeps it from coming nearer.
     assert psnr(drawn, own_picture(scene)) > 28
     assert psnr(drawn, own_picture(replace(scene, primitives=base_colours))) < 25
+
+
+def test_a_sog_file_opens_in_spark_as_its_ply_does(page, cloud, tmp_path, monkeypatch):
+    monkeypatch.setattr(sog, "_SPLATS_PER_ENTRY", 1)  # Random harmonics have nothing to share.
+    scene = in_capture(cloud, random_pose()[:, :3], scale=3)
+    pictures = []
+    for name in ("a.sog", "a.ply"):
+        export(scene, tmp_path / name)
+        drawn = draw_in_spark(page.context.browser, scene, scene.viewpoints[0], tmp_path / name, FOLDER.parent, {})
+        pictures.append(torch.tensor(drawn.picture) / 255)
+    assert pictures[1].std() > 0.1
+    assert psnr(*pictures) > 38
 
 
 def test_a_gltf_file_has_the_first_start_camera(page, cloud, tmp_path):
@@ -107,6 +122,7 @@ def test_the_command_bakes_both(nht):
     nht("export a.nht b.glb --steps 2 --splats")
     magic, version, count = struct.unpack_from("<4sII", gzip.decompress(Path("b.spz").read_bytes()))
     assert (magic, version) == (b"NGSP", 3)
+    assert validation_errors(Path("b.glb")) == []
     # A reader that does not know the extension gets points.
     (points,) = trimesh.load("b.glb").geometry.values()
     assert isinstance(points, trimesh.PointCloud)

@@ -9,7 +9,7 @@ import torch
 from safetensors import safe_open
 from safetensors.torch import load_file
 
-from nht_nerfstudio import InputError, load
+from nht_nerfstudio import InputError, export, load
 from nht_nerfstudio.formats.checkpoint import write_checkpoint
 from nht_nerfstudio.formats.portable import write_nht
 from tests.runs import checkpoint
@@ -38,7 +38,7 @@ def assert_flips_are_refused(path, places, masks):
 def test_a_flipped_byte_in_a_nht_file(tmp_path, compress):
     scene = sample().keep(range(5))
     path = tmp_path / "a.nht"
-    write_nht(path, replace(scene, viewpoints=scene.viewpoints[:1]), compress)
+    export(replace(scene, viewpoints=scene.viewpoints[:1]), path, compress=compress)
     data = path.read_bytes()
     assert_flips_are_refused(path, range(data.index(b"version")), EVERY_BIT)
     assert_flips_are_refused(path, range(0, len(data), 7), masks=[1])

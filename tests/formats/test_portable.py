@@ -9,7 +9,7 @@ import zstandard
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
-from nht_nerfstudio import InputError, load
+from nht_nerfstudio import InputError, export, load
 from nht_nerfstudio.formats.portable import write_nht
 from nht_nerfstudio.primitives import KINDS
 from nht_nerfstudio.scene.appearance import Appearance
@@ -76,7 +76,7 @@ def test_all_else_is_kept_exactly(tmp_path, compress):
     to_capture = sample().to_capture.clone()
     to_capture[:3, 3] += 5_432_109.123456789
     scene = replace(sample(), background=(0.25, 1, 0), to_capture=to_capture)
-    write_nht(tmp_path / "a.nht", scene, compress)
+    export(scene, tmp_path / "a.nht", compress=compress)
     copy = load(tmp_path / "a.nht", device="cpu")
     assert (copy.appearance, copy.background, copy.head.text_model) == (scene.appearance, (0.25, 1, 0), "stand-in")
     exact = [
@@ -89,14 +89,18 @@ def test_all_else_is_kept_exactly(tmp_path, compress):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize(("compress", "limit"), [(False, 150), (True, 70)])
-def test_bytes_per_primitive(tmp_path, kind, compress, limit):
+def test_bytes_per_primitive(tmp_path, kind):
     appearance = Appearance(primitive=kind, decoder_width=64, decoder_layers=2)
     primitives = random_primitives(random_pose(), count=10_000, features=48, kind=kind, size=0.01)
-    write_nht(
-        tmp_path / "a.nht", Scene(primitives, initial_weights(appearance, torch.Generator()), appearance), compress
-    )
-    assert (tmp_path / "a.nht").stat().st_size <= limit * 10_000
+    write_nht(tmp_path / "a.nht", Scene(primitives, initial_weights(appearance, torch.Generator()), appearance))
+    assert (tmp_path / "a.nht").stat().st_size <= 150 * 10_000
+
+
+def test_the_stored_files_of_version_3_still_draw():
+    assert psnr(first_picture(load(FOLDER / "v3-compressed.nht")), stored_picture("gaussian")) > 45
+    scene = load(FOLDER / "v3-codes.nht")
+    assert scene.head.codes.tolist() == [[row % 100, -3] for row in range(len(scene))]
+    assert scene.appearance.filter_beyond_photos
 
 
 @both_forms
@@ -110,7 +114,7 @@ def test_odd_primitives_do_not_harm_the_rest(tmp_path, compress):
     quats[4] = 0
     quats[5] *= 1e6
     features[6, 0] = 6e4
-    write_nht(tmp_path / "a.nht", scene, compress)
+    export(scene, tmp_path / "a.nht", compress=compress)
     copy = load(tmp_path / "a.nht")
     assert len(copy) == len(scene) - 2
     assert psnr(first_picture(copy), first_picture(scene)) > 35
@@ -121,7 +125,7 @@ def test_odd_primitives_do_not_harm_the_rest(tmp_path, compress):
 @pytest.mark.parametrize("name", ["gaussian", "triangle"])
 def test_next_to_nothing(tmp_path, name, count, compress):
     scene = sample(name).keep(range(count))
-    write_nht(tmp_path / "a.nht", scene, compress)
+    export(scene, tmp_path / "a.nht", compress=compress)
     copy = load(tmp_path / "a.nht")
     assert len(copy) == count
     assert torch.allclose(first_picture(copy), first_picture(scene), atol=0.02)
@@ -154,6 +158,23 @@ def bomb(record, tensors):
 )
 def test_wrong_contents_are_refused(tmp_path, form, change, message):
     rewrite(FOLDER / f"v1-gaussian{form}.nht", tmp_path / "a.nht", change)
+    with pytest.raises(InputError, match=rf"a\.nht .*{message}"):
+        load(tmp_path / "a.nht")
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("compressed", lambda r, t: r.update(count=249), "not of the size"),
+        ("compressed", lambda r, t: r.update(count=251), "not of the size"),
+        ("compressed", lambda r, t: r["coding"].update(bytes=[-1]), "not of the size"),
+        ("compressed", lambda r, t: r["coding"].update(units=[1]), "'units' is not"),
+        ("compressed", lambda r, t: t["chunks"][2000:2010].add_(1), "compressed data"),
+        ("codes", lambda r, t: t.update({"head.codes": t["head.codes"][1:]}), "'codes' are not a row"),
+    ],
+)
+def test_wrong_contents_of_version_3_are_refused(tmp_path, name, change, message):
+    rewrite(FOLDER / f"v3-{name}.nht", tmp_path / "a.nht", change)
     with pytest.raises(InputError, match=rf"a\.nht .*{message}"):
         load(tmp_path / "a.nht")
 

@@ -4,11 +4,17 @@ import math
 
 import torch
 
+from nht_nerfstudio.meshing import depth_maps
 from nht_nerfstudio.primitives import KINDS, Primitives
 from nht_nerfstudio.render.blend import SH_BASE
 from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.scene.decoder import even_directions
 from nht_nerfstudio.scene.scene import Scene
+
+
+def few_views(monkeypatch):
+    monkeypatch.setattr(depth_maps, "_VIEWS", 8)
+    monkeypatch.setattr(depth_maps, "_SIDES", (96, 240))
 
 
 def ball(viewpoints, opacity=5.0):

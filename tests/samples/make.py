@@ -15,7 +15,7 @@ import skimage.data
 import torch
 from PIL import Image
 
-from nht_nerfstudio import decode_image, load
+from nht_nerfstudio import decode_image, export, load
 from nht_nerfstudio.formats import checkpoint, portable
 from nht_nerfstudio.formats.run import checkpoint_of_run
 from nht_nerfstudio.image import nhti
@@ -81,6 +81,7 @@ def main():
     make_copies_with_other_cameras()
     make_copy_with_drawing_settings()
     make_copy_with_presentation()
+    make_copies_with_chunks_and_codes()
     make_reduced_maps()
 
 
@@ -95,7 +96,7 @@ def make_scenes():
         if name == "gaussian":  # The head is a stand-in, since only its place in the file matters.
             scene = replace(scene, head=Head(torch.arange(34.0).view(2, 17), torch.eye(17), "stand-in"))
         portable.write_nht(path, scene)
-        portable.write_nht(path.with_stem(f"{path.stem}-compressed"), scene, compress=True)
+        export(scene, path.with_stem(f"{path.stem}-compressed"), compress=True)
         save_picture(scene, path)
 
 
@@ -134,7 +135,7 @@ def make_version_2_run():
     scene = load(config, device="cpu")
     save_picture(scene, folder)
     portable.write_nht(FOLDER / "v2-run.nht", scene)
-    portable.write_nht(FOLDER / "v2-run-compressed.nht", scene, compress=True)
+    export(scene, FOLDER / "v2-run-compressed.nht", compress=True)
 
 
 def make_version_3_checkpoint():
@@ -185,7 +186,7 @@ def make_copies_with_checksums():
     """The first files of version 1 had no checksum. These are two of those scenes, saved again with one."""
     for name, compress in {"v1-checksum.nht": False, "v1-checksum-compressed.nht": True}.items():
         if not (FOLDER / name).exists():
-            portable.write_nht(FOLDER / name, load(FOLDER / "v1-gaussian.nht", device="cpu"), compress)
+            export(load(FOLDER / "v1-gaussian.nht", device="cpu"), FOLDER / name, compress=compress)
     if not (FOLDER / "v1-checksum.ckpt").exists():
         contents = checkpoint.read_checkpoint(checkpoint_of_run(FOLDER / "v1-run" / "config.yml"), torch.device("cpu"))
         checkpoint.write_checkpoint(FOLDER, contents, only_latest=False).rename(FOLDER / "v1-checksum.ckpt")
@@ -218,6 +219,18 @@ def make_copy_with_presentation():
     shown = Presentation(pose[None], (0.0, 0.6, 0.8), "cm", shot, (shot, shot), (Label((0.5, 0.0, -1.0), "Zoë"),))
     if not (FOLDER / "v3-presented.nht").exists():
         portable.write_nht(FOLDER / "v3-presented.nht", replace(scene, presentation=shown))
+
+
+def make_copies_with_chunks_and_codes():
+    """Version 3 also has a new compression, a head with a code for each primitive, and a setting of the filter."""
+    scene = load(FOLDER / "v1-gaussian.nht", device="cpu")
+    if not (FOLDER / "v3-compressed.nht").exists():
+        export(scene, FOLDER / "v3-compressed.nht", compress=True)
+    codes = torch.tensor([[row % 100, -3] for row in range(len(scene))], dtype=torch.int8)
+    head = Head(torch.ones(4, 3), torch.eye(3), "stand-in", codes)
+    appearance = replace(scene.appearance, pixel_filter=0.25, filter_beyond_photos=True)
+    if not (FOLDER / "v3-codes.nht").exists():
+        portable.write_nht(FOLDER / "v3-codes.nht", replace(scene, head=head, appearance=appearance))
 
 
 def make_reduced_maps():

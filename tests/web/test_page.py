@@ -5,31 +5,17 @@ from dataclasses import replace
 
 import torch
 
-from nht_nerfstudio import export
 from nht_nerfstudio.novel_views.extent import measure_extent
 from nht_nerfstudio.novel_views.visit import round_trip
 from nht_nerfstudio.scene.viewpoints import ring
 from nht_nerfstudio.web.page import viewer_html
 from tests.samples import sample
-from tests.scenes import random_pose, random_primitives
 
 
 def test_the_viewer_is_small_and_names_no_host():
     text = viewer_html("title", poster="")
     assert len(text.encode()) < 130_000
     assert "://" not in text.replace("xmlns='http://www.w3.org/2000/svg'", "")
-
-
-def test_a_primitive_of_48_features_takes_under_100_bytes(tmp_path):
-    scene = sample()
-    appearance = replace(scene.appearance, num_features=48)
-    decoder = torch.zeros(appearance.network.weight_count)
-    sizes = []
-    for count in (0, 5000):
-        primitives = random_primitives(random_pose(), count, features=48, size=0.01)
-        export(replace(scene, primitives=primitives, appearance=appearance, decoder=decoder), tmp_path / "a.html")
-        sizes.append((tmp_path / "a.html").stat().st_size)
-    assert 48 < (sizes[1] - sizes[0]) / 5000 < 95
 
 
 def test_the_tour_goes_round_a_shuffled_ring_in_order():

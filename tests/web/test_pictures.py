@@ -6,14 +6,17 @@ import pytest
 import torch
 
 from nht_nerfstudio import load
+from nht_nerfstudio.formats.chunks import CHUNK_SIZE
+from nht_nerfstudio.formats.quantised import finely_quantised
 from nht_nerfstudio.primitives import KINDS
+from nht_nerfstudio.reduction.sizing import in_neighbourly_order
 from nht_nerfstudio.render.cameras import view_from_camera
 from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.scene.decoder import initial_weights
 from nht_nerfstudio.scene.diagnostics import draw_harmonics, draw_primitives, shrunk
 from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.scene.viewpoints import Viewpoint, pinhole
-from nht_nerfstudio.web.page import CHUNK_SIZE
+from nht_nerfstudio.web.page import Page
 from tests.samples import psnr, sample
 from tests.scenes import random_pose, random_primitives
 from tests.web.pages import BARE, embedded_camera, with_appearance
@@ -79,6 +82,69 @@ def test_the_pixel_filter(new_tab, kind):
     assert filtered > psnr(picture, with_appearance(scene, pixel_filter=0.0).render(camera)["rgb"]) + 3
 
 
+def test_the_filter_leaves_the_photos_own_pixels_alone(new_tab):
+    scene = with_appearance(sample(), pixel_filter=2.0, filter_beyond_photos=True)
+    optics = scene.viewpoints[0].optics
+    for width, height in ((optics.width, optics.height), (optics.width // 2, optics.height // 2)):
+        picture = new_tab(width, height).show(scene).picture()
+        camera = embedded_camera(scene, 0, width, height)
+        whole_filter = with_appearance(scene, filter_beyond_photos=False)
+        assert psnr(picture, scene.render(camera)["rgb"]) > psnr(picture, whole_filter.render(camera)["rgb"]) + 3
+
+
+def write_levels(path, scene, *levels):
+    """Writes a page with just these primitives, in their order, and with no training."""
+    with path.open("wb") as file:
+        Page(scene, "levels").write(file, scene, levels)
+    return path
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_coarse_steps_are_read_as_python_reads_them(new_tab, tmp_path, kind):
+    scene = sample(kind)
+    fine = finely_quantised(scene.primitives, scene.appearance)
+    shifts = torch.randint(-4, 7, fine.levels.shape, generator=torch.Generator().manual_seed(0))
+    coarse = fine.with_levels((fine.levels + shifts).float())
+    tab = new_tab().open(write_levels(tmp_path / "a.html", scene, coarse))
+    assert_shows(tab, replace(scene, primitives=coarse.primitives()))
+    assert psnr(tab.picture(), scene.render(embedded_camera(scene, 0, 64, 48))["rgb"]) < 40
+
+
+# The page is held up before the last chunk, as a slow network would, until `release` is called.
+HOLD_LAST_CHUNK = """{
+  const post = Worker.prototype.postMessage;
+  const released = new Promise((resolve) => { window.release = resolve; });
+  Worker.prototype.postMessage = function (message, transfer) {
+    window.sortedLevel = message.request.level ?? window.sortedLevel;
+    const send = () => post.call(this, message, transfer);
+    message.request.index === 1 ? released.then(send) : send();
+  };
+}"""
+# Every frame seems to take a tenth of a second longer than it does.
+SLOW_FRAMES = """{
+  const [now, fence] = [performance.now.bind(performance), WebGL2RenderingContext.prototype.deleteSync];
+  let lag = 0;
+  performance.now = () => now() + lag;
+  WebGL2RenderingContext.prototype.deleteSync = function (sync) { lag += 100; fence.call(this, sync); };
+}"""
+
+
+def test_a_preview_shows_first_and_again_while_a_slow_device_moves(new_tab, tmp_path):
+    scene = sample()
+    preview = scene.keep(range(0, len(scene), 4))
+    levels = (finely_quantised(one.primitives, scene.appearance) for one in (preview, scene))
+    tab = new_tab(script=HOLD_LAST_CHUNK + SLOW_FRAMES)
+    tab.open(write_levels(tmp_path / "a.html", scene, *levels), state="drawing")
+    assert_shows(tab, replace(scene, primitives=preview.primitives))
+    tab.page.evaluate("release()")
+    assert_shows(tab.wait(), scene)
+
+    tab.page.keyboard.down("ArrowLeft")
+    tab.page.wait_for_function("sortedLevel === 0")
+    tab.page.keyboard.up("ArrowLeft")
+    assert tab.wait().page.evaluate("sortedLevel") == 1
+
+
 def test_the_authors_culling_rule(new_tab):
     scene = cloud(Appearance(decoder_width=16, decoder_layers=2, cull_by_centre=True), None)
     assert_shows(new_tab().show(scene).go_to("#camera=1&controls=0"), scene, 1)
@@ -110,7 +176,7 @@ def test_needles_sheets_and_faults(new_tab):
     assert_shows(tab.go_to("#camera=1&controls=0"), scene, 1)
 
 
-def test_many_chunks_and_layers_of_records(new_tab):
+def test_many_chunks_and_layers_of_records(new_tab, tmp_path):
     """At 256 features a layer of the records' texture holds 7 chunks. Few primitives are opaque, to save time."""
     appearance = Appearance(num_features=256, feature_encoding="identity", decoder_width=16, decoder_layers=1)
     scene = cloud(appearance, count=120)
@@ -120,7 +186,8 @@ def test_many_chunks_and_layers_of_records(new_tab):
     primitives.opacities[is_spare] = -20
     primitives.features[is_spare] = 0
     scene = replace(scene, primitives=primitives)
-    picture = new_tab().show(scene, BARE + "&show=primitives").picture()
+    page = write_levels(tmp_path / "a.html", scene, finely_quantised(primitives, appearance))
+    picture = new_tab().open(page, BARE + "&show=primitives").picture()
     assert psnr(picture, draw_primitives(scene, view_of(scene))) > MIN_PSNR
 
 
@@ -148,7 +215,7 @@ def test_windows_of_several_tiles_and_past_the_largest_texture(new_tab):
 
 
 def test_the_views_of_the_other_viewers(new_tab):
-    scene = sample()
+    scene = in_neighbourly_order(sample())  # A primitive's false colour follows its place in the page.
     view = view_of(scene)
     tab = new_tab().show(scene, BARE + "&show=textures&latent=4")
     assert psnr(tab.picture(), draw_harmonics(scene, view, 4)) > MIN_PSNR

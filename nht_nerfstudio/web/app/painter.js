@@ -1,7 +1,7 @@
 // When to draw, and how finely: few pixels while the view changes, one sharp picture once it rests, and then nothing.
+// A large scene's preview stands in while the rest loads, and while the view changes on a device that is too slow.
 
 import { finished } from "./render/context.js";
-import { orderLength } from "./render/primitives.js";
 import { axesOf } from "./view/camera.js";
 import { along, clamped } from "./view/vectors.js";
 
@@ -23,7 +23,11 @@ const REST_MILLISECONDS = 120;
 const QUICK_MILLISECONDS = 28;
 const SLOW_MILLISECONDS = 60;
 const MIN_MOVING_PIXELS = 20e3;
+// The preview takes over if frames are still slow at this many pixels.
+const PREVIEW_PIXELS = 80e3;
 const FIRST_MOVING_PIXELS = 160e3;
+// That must happen this often in a row, since a first frame also compiles its shaders.
+const SLOW_FRAMES = 3;
 const MAX_FRAMES_IN_FLIGHT = 2;
 const MOVING_SLABS = 4;
 const STILL_SLABS = 64;
@@ -40,6 +44,7 @@ export class Painter {
   #wake = () => {};
   #movingPixels = FIRST_MOVING_PIXELS;
   #framesInFlight = 0;
+  #slowFrames = 0;
   /** The buffer that the worker sorts into. It is null while the worker has it. @type {Uint32Array | null} */
   #order;
   /** @type {Promise<void>} */
@@ -58,7 +63,7 @@ export class Painter {
     this.#renderer = renderer;
     this.#helper = helper;
     this.#subject = subject;
-    this.#order = new Uint32Array(orderLength(renderer.primitives.count));
+    this.#order = new Uint32Array(renderer.primitives.orderLength);
   }
 
   /** Notes that the picture is out of date. */
@@ -78,14 +83,15 @@ export class Painter {
    */
   async run(startsRough) {
     this.#fitCanvas();
-    await this.#sort(this.#frame(1, 1).camera);
+    await this.#sort(this.#frame(1, 1).camera, this.#renderer.primitives.finestLoaded);
     if (!this.#isStopped && (startsRough || this.#subject.advance(0))) {
       await this.#paintWhileMoving();
     }
     while (!this.#isStopped) {
       await this.#paintStill();
       if (!this.#isStale) {
-        this.#subject.notify("ready");
+        const { counts, finestLoaded } = this.#renderer.primitives;
+        this.#subject.notify(finestLoaded === counts.length - 1 ? "ready" : "shown");
         await new Promise((resolve) => {
           this.#wake = () => resolve(undefined);
         });
@@ -119,12 +125,15 @@ export class Painter {
     const pixels = Math.min(this.#movingPixels, maxPixels);
     const frame = this.#frame(pixels, MOVING_SLABS);
     if (this.#order !== null) {
-      this.#sort(frame.camera);
+      this.#sort(frame.camera, this.#slowFrames < SLOW_FRAMES ? this.#renderer.primitives.finestLoaded : 0);
     }
     Array.from(this.#renderer.draw(frame, "moving"));
     this.#framesInFlight++;
     finished(this.#gl).then((milliseconds) => {
       this.#framesInFlight--;
+      if (this.#slowFrames < SLOW_FRAMES) {
+        this.#slowFrames = milliseconds > SLOW_MILLISECONDS && pixels <= PREVIEW_PIXELS ? this.#slowFrames + 1 : 0;
+      }
       if (milliseconds < QUICK_MILLISECONDS || milliseconds > SLOW_MILLISECONDS) {
         const factor = clamped((QUICK_MILLISECONDS + SLOW_MILLISECONDS) / 2 / milliseconds, 0.3, 1.3);
         this.#movingPixels = Math.max(MIN_MOVING_PIXELS, pixels * factor);
@@ -142,7 +151,7 @@ export class Painter {
     this.#subject.notify("resting");
     const frame = this.#frame(Number.POSITIVE_INFINITY, STILL_SLABS);
     await this.#sorting;
-    await this.#sort(frame.camera);
+    await this.#sort(frame.camera, this.#renderer.primitives.finestLoaded);
     const start = performance.now();
     const pieces = this.#renderer.draw(frame, "still");
     let batchSize = 4;
@@ -159,17 +168,20 @@ export class Painter {
     }
   }
 
-  /** @param {Camera} camera */
-  #sort(camera) {
+  /**
+   * @param {Camera} camera
+   * @param {number} level
+   */
+  #sort(camera, level) {
     const order = this.#order;
     if (order !== null) {
       this.#order = null;
       const [, , back] = axesOf(camera);
       const forward = along([0, 0, 0], back, -1);
-      this.#sorting = this.#helper.ask({ task: "sort", eye: camera.position, forward, order }).then((sorted) => {
+      this.#sorting = this.#helper.ask({ task: "sort", level, eye: camera.position, forward, order }).then((sorted) => {
         this.#order = sorted;
         if (!this.#isStopped) {
-          this.#renderer.primitives.setOrder(sorted);
+          this.#renderer.primitives.setOrder(sorted, level);
         }
       });
     }

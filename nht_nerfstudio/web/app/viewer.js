@@ -4,6 +4,7 @@ import { Failure } from "./failure.js";
 import { Painter } from "./painter.js";
 import { contextOf } from "./render/context.js";
 import { Renderer } from "./render/renderer.js";
+import { rangesOf } from "./scene/chunks.js";
 import { Helper } from "./scene/helper.js";
 import { setState, showFailure, showProgress } from "./ui/status.js";
 import { fragmentFor, hasControls, isFree, readAddress } from "./view/address.js";
@@ -139,20 +140,34 @@ export class Viewer extends EventTarget {
     const fail = (error) => isVoid() || this.#stop(error);
     try {
       const renderer = await getRenderer();
-      await this.#loadChunks(renderer, isVoid);
-      if (!isVoid()) {
-        this.#renderer = renderer;
-        renderer.primitives.selection = this.#selection;
-        this.#painter = new Painter(this.#gl, this.canvas, renderer, this.#helper, {
-          advance: (seconds) => this.#advance(seconds),
-          view: (aspect) => ({ camera: this.#camera(aspect), display: this.display }),
-          notify: (stage) => this.#onStage(stage),
-        });
-        this.#painter.run(hasControls()).catch(fail);
+      for (const level of this.description.levels.keys()) {
+        await this.#loadLevel(renderer, level, isVoid);
+        if (isVoid()) {
+          return;
+        }
+        renderer.primitives.finestLoaded = level;
+        if (level === 0) {
+          this.#startPainting(renderer).catch(fail);
+        } else {
+          this.#painter?.invalidate();
+        }
       }
+      performance.mark("loaded");
     } catch (error) {
       fail(error);
     }
+  }
+
+  /** @param {Renderer} renderer */
+  #startPainting(renderer) {
+    this.#renderer = renderer;
+    renderer.primitives.selection = this.#selection;
+    this.#painter = new Painter(this.#gl, this.canvas, renderer, this.#helper, {
+      advance: (seconds) => this.#advance(seconds),
+      view: (aspect) => ({ camera: this.#camera(aspect), display: this.display }),
+      notify: (stage) => this.#onStage(stage),
+    });
+    return this.#painter.run(hasControls());
   }
 
   /** @param {Partial<Display>} changes */
@@ -232,25 +247,29 @@ export class Viewer extends EventTarget {
 
   /**
    * @param {Renderer} renderer
+   * @param {number} level
    * @param {() => boolean} isVoid
    */
-  async #loadChunks({ primitives }, isVoid) {
+  async #loadLevel({ primitives }, level, isVoid) {
+    // The worker has no use for the walls and cameras, which would be copied for each chunk.
+    const { bounds, cameras, ...model } = this.description;
+    const { first, count } = rangesOf(model)[level];
+    const chunks = Math.ceil(count / model.chunkSize);
     let begun = 0;
     let loaded = 0;
     const loadInTurn = async () => {
-      while (begun < primitives.chunkCount) {
-        const index = begun++;
+      while (begun < chunks) {
+        const index = first / model.chunkSize + begun++;
         const text = await this.#contents.chunkText(index);
-        const records = await this.#helper.ask({ task: "unpack", description: this.description, index, text });
+        const records = await this.#helper.ask({ task: "unpack", model, index, text });
         if (isVoid()) {
           return;
         }
         primitives.setChunk(index, records);
-        showProgress(++loaded / primitives.chunkCount);
+        showProgress(++loaded / chunks);
       }
     };
     await Promise.all(Array.from({ length: CHUNKS_AHEAD }, loadInTurn));
-    performance.mark("loaded");
   }
 
   /** @param {number} seconds */

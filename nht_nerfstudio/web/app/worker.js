@@ -1,47 +1,46 @@
 // The worker's entry. It unpacks the chunks, keeps the primitives' centres, and sorts them. scene/helper.js calls it.
 
-import { DAMAGED, Failure } from "./failure.js";
+import { Failure } from "./failure.js";
+import { chunksOf, columnsFrom, rangesOf } from "./scene/chunks.js";
+import { recordsFrom } from "./scene/records.js";
 import { DepthSort } from "./scene/sort.js";
-import { inflated, recordsFromPlanes } from "./scene/unpack.js";
+import { inflated } from "./scene/unpack.js";
 
-/** @import { Description } from "./scene/contents.js" */
+/** @import { Model } from "./scene/contents.js" */
 /** @import { Vector } from "./view/vectors.js" */
 
 /**
- * @typedef {{ task: "unpack", description: Description, index: number, text: string }} UnpackRequest
- * @typedef {{ task: "sort", eye: Vector, forward: Vector, order: Uint32Array }} SortRequest
+ * @typedef {{ task: "unpack", model: Model, index: number, text: string }} UnpackRequest
+ * @typedef {{ task: "sort", level: number, eye: Vector, forward: Vector, order: Uint32Array }} SortRequest
  * @typedef {{ id: number, result: Uint32Array } | { id: number, problem: string }} Answer
  */
 
-let depthSort = new DepthSort(0);
+/** One for each level of detail. @type {DepthSort[]} */
+const sorts = [];
 
 /** @param {UnpackRequest} request */
-async function unpack({ description, index, text }) {
-  const { count, chunkSize, recordBytes } = description;
-  if (depthSort.keys.length !== count) {
-    depthSort = new DepthSort(count);
-  }
-  const first = index * chunkSize;
-  const length = Math.min(chunkSize, count - first);
-  const planes = await inflated(text);
-  if (planes.length !== length * recordBytes) {
-    throw new Failure(DAMAGED);
-  }
+async function unpack({ model, index, text }) {
+  const { level, count } = chunksOf(model)[index];
+  const columns = columnsFrom(await inflated(text), count, model.groupWidths, level);
 
-  const records = recordsFromPlanes(planes, recordBytes, chunkSize);
-  const floats = new Float32Array(records.buffer);
-  const { centres } = depthSort;
-  for (let record = 0; record < length; record++) {
+  const levelIndex = model.levels.indexOf(level);
+  const { first } = rangesOf(model)[levelIndex];
+  if (sorts[levelIndex]?.keys.length !== level.count) {
+    sorts[levelIndex] = new DepthSort(level.count, first);
+  }
+  const { centres } = sorts[levelIndex];
+  const start = index * model.chunkSize - first;
+  for (let row = 0; row < count; row++) {
     for (let axis = 0; axis < 3; axis++) {
-      centres[3 * (first + record) + axis] = floats[record * (recordBytes >> 2) + axis];
+      centres[3 * (start + row) + axis] = columns[row * level.units.length + axis];
     }
   }
-  return records;
+  return recordsFrom(columns, model);
 }
 
 /** @param {SortRequest} request */
-function sort({ eye, forward, order }) {
-  depthSort.sort(eye, forward, order);
+function sort({ level, eye, forward, order }) {
+  sorts[level]?.sort(eye, forward, order);
   return order;
 }
 

@@ -1,6 +1,7 @@
 // The primitives on the GPU: their records, their order, and the quads that draw them.
 
 import { Failure, TOO_LARGE } from "../failure.js";
+import { chunksOf } from "../scene/chunks.js";
 import { Texture } from "./textures.js";
 
 /** @import { Description } from "../scene/contents.js" */
@@ -11,22 +12,18 @@ const ROW_LENGTH = 2048;
 const TEXEL_BYTES = 16;
 const QUAD = [0, 1, 2, 2, 1, 3];
 
-/**
- * Returns the length of an order that fills whole rows of its texture.
- * @param {number} count
- */
-export function orderLength(count) {
-  return Math.max(1, Math.ceil(count / ROW_LENGTH)) * ROW_LENGTH;
-}
-
 export class Primitives {
   #gl;
   #records;
   #order;
   #rowsPerChunk;
   #chunksPerLayer = 1;
+  /** The number of primitives in the present order. */
   count = 0;
-  chunkCount = 0;
+  /** That of each level of detail. @type {number[]} */
+  counts = [];
+  /** The levels up to this one have all their chunks. */
+  finestLoaded = -1;
   /** @type {Uniforms} */
   uniforms = {};
   /** A bit for each primitive that the editor has selected. @type {Uint8Array | null} */
@@ -50,15 +47,22 @@ export class Primitives {
     gl.bufferData(gl.ELEMENT_ARRAY_BUFFER, indices, gl.STATIC_DRAW);
   }
 
+  /** The length of an order that has room for any level, and fills whole rows of its texture. */
+  get orderLength() {
+    return Math.ceil(Math.max(1, ...this.counts) / ROW_LENGTH) * ROW_LENGTH;
+  }
+
   /**
    * Makes room for a scene's primitives, in place of any that were there.
    * @param {Description} description
    */
-  allocate({ count, chunkSize, steps }) {
+  allocate(description) {
     const gl = this.#gl;
-    this.count = count;
-    this.chunkCount = Math.ceil(count / chunkSize);
-    const chunks = Math.max(1, this.chunkCount);
+    const { levels, steps } = description;
+    this.count = 0;
+    this.counts = levels.map(({ count }) => count);
+    this.finestLoaded = -1;
+    const chunks = Math.max(1, chunksOf(description).length);
     const layers = Math.ceil(chunks / Math.floor(ROW_LENGTH / this.#rowsPerChunk));
     this.#chunksPerLayer = Math.ceil(chunks / layers);
     const rowsPerLayer = this.#chunksPerLayer * this.#rowsPerChunk;
@@ -69,7 +73,7 @@ export class Primitives {
     gl.texStorage3D(gl.TEXTURE_2D_ARRAY, 1, gl.RGBA32UI, ROW_LENGTH, rowsPerLayer, layers);
     gl.deleteTexture(this.#order.texture);
     this.#order = new Texture(gl, gl.TEXTURE_2D, gl.NEAREST);
-    gl.texStorage2D(gl.TEXTURE_2D, 1, gl.R32UI, ROW_LENGTH, orderLength(count) / ROW_LENGTH);
+    gl.texStorage2D(gl.TEXTURE_2D, 1, gl.R32UI, ROW_LENGTH, this.orderLength / ROW_LENGTH);
     if (gl.getError() !== gl.NO_ERROR) {
       throw new Failure(TOO_LARGE);
     }
@@ -80,7 +84,7 @@ export class Primitives {
       logitStep: steps.logit,
       logStep: steps.log,
       unitStep: steps.unit,
-      latentSteps: steps.latent,
+      latentStep: steps.latent,
     };
   }
 
@@ -112,15 +116,17 @@ export class Primitives {
   /**
    * A selected primitive gets the highest bit of its entry.
    * @param {Uint32Array} order
+   * @param {number} level
    */
-  setOrder(order) {
+  setOrder(order, level) {
     const gl = this.#gl;
+    this.count = this.counts[level];
     const { selection } = this;
     for (let place = 0; selection !== null && place < this.count; place++) {
       const index = order[place];
       order[place] |= (selection[index >> 3] >> (index & 7)) << 31;
     }
-    const rows = order.length / ROW_LENGTH;
+    const rows = Math.ceil(this.count / ROW_LENGTH);
     this.#order.bindToUnit(0);
     gl.texSubImage2D(gl.TEXTURE_2D, 0, 0, 0, ROW_LENGTH, rows, gl.RED_INTEGER, gl.UNSIGNED_INT, order);
   }

@@ -4,6 +4,7 @@ import cameraSource from "../shaders/camera.glsl";
 import pictureFragment from "../shaders/picture.frag";
 import screen from "../shaders/screen.vert";
 import { axesOf } from "../view/camera.js";
+import { along } from "../view/vectors.js";
 import { Blender, passesOf } from "./blender.js";
 import { enableExtensions } from "./context.js";
 import { activationsFor, Decoder } from "./decoder.js";
@@ -227,12 +228,27 @@ export class Renderer {
   }
 
   /**
+   * A picture gets the variance by which its pixels exceed the photos'. scene/antialiasing.py explains it.
+   * @param {Camera} camera
+   * @param {number} pixelAngle
+   */
+  #shareOfFilter({ position }, pixelAngle) {
+    const photos = this.#description.photoPixels;
+    if (photos === null) {
+      return 1;
+    }
+    const beyond = Math.max(0, Math.hypot(...along(position, photos.centre, -1)) - photos.radius);
+    return Math.max(0, 1 - (photos.angle / pixelAngle / (1 + beyond / photos.distance)) ** 2);
+  }
+
+  /**
    * @param {Frame} frame
    * @returns {Uniforms}
    */
   #uniformsFor({ camera, display, aspect, width, height }) {
     const { background, cullByCentre, directionScale, encoding, latents, minWeight, pixelFilter } = this.#description;
     const halfHeight = 0.5 / (camera.focal * Math.sqrt(aspect));
+    const pixelAngle = (2 * halfHeight) / height;
     const shownLatents = encoding === "sh" ? 3 : latents;
     const channelsPerLatent = encoding === "sincos" ? 2 : 1;
     return {
@@ -240,11 +256,11 @@ export class Renderer {
       eye: camera.position,
       halfView: [halfHeight * aspect, halfHeight],
       size: [width, height],
-      pixelAngle: (2 * halfHeight) / height,
+      pixelAngle,
       unit: camera.distance,
       shrink: display.size,
       minWeight: display.show === "primitives" ? 0 : minWeight,
-      pixelFilter: display.show === "primitives" ? 0 : pixelFilter,
+      pixelFilter: display.show === "primitives" ? 0 : pixelFilter * this.#shareOfFilter(camera, pixelAngle),
       cullByCentre: cullByCentre ? 1 : 0,
       directionScale,
       background: background === null ? [0, 0, 0, 0] : [...background, 1],

@@ -8,7 +8,12 @@ import { inflated } from "./unpack.js";
 
 /**
  * What the integers of a record are multiples of.
- * @typedef {{ logit: number, log: number, unit: number, latent: number[] }} Steps
+ * @typedef {{ logit: number, log: number, unit: number, latent: number }} Steps
+ */
+
+/**
+ * A level of detail. formats/quantised.py explains the units and origins of its columns.
+ * @typedef {{ count: number, units: number[], origins: number[] }} Level
  */
 
 /**
@@ -52,8 +57,9 @@ import { inflated } from "./unpack.js";
 /**
  * @typedef {object} Model
  * @property {number} version The version of the page's layout.
- * @property {number} count The number of primitives.
- * @property {number} chunkSize The number of primitives in each chunk but the last.
+ * @property {Level[]} levels The whole scene comes last. A large one has a preview before it.
+ * @property {number} chunkSize The number of primitives in each chunk but a level's last.
+ * @property {number[]} groupWidths The number of columns in each group.
  * @property {number} recordBytes
  * @property {Steps} steps
  * @property {"gaussian" | "surfel" | "triangle"} primitive
@@ -61,6 +67,7 @@ import { inflated } from "./unpack.js";
  * @property {number} latents
  * @property {number} minWeight A hit of less alpha times transmittance is skipped.
  * @property {number} pixelFilter The variance of the anti-aliasing filter, in pixels squared.
+ * @property {{ angle: number, centre: Vector, radius: number, distance: number } | null} photoPixels
  * @property {boolean} cullByCentre Whether a primitive is dropped if its centre is well outside the picture.
  * @property {number} decoderWidth
  * @property {number} decoderLayers The number of hidden layers.

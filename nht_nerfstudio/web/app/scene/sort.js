@@ -7,8 +7,12 @@ const DIGITS = 1 << DIGIT_BITS;
 const DIGIT_MASK = DIGITS - 1;
 
 export class DepthSort {
-  /** @param {number} count */
-  constructor(count) {
+  /**
+   * @param {number} count
+   * @param {number} first The index of the first primitive.
+   */
+  constructor(count, first) {
+    this.first = first;
     this.centres = new Float32Array(3 * count);
     this.keys = new Int32Array(count);
     // Each key has its index beside it in these two, so that moving a primitive touches one cache line.
@@ -25,7 +29,7 @@ export class DepthSort {
   sort(eye, forward, order) {
     const { keys, byLow, byMiddle } = this;
     const [low, middle, high] = this.#makeKeys(eye, forward).map(startsFromCounts);
-    spreadByLow(keys, low, byLow);
+    spreadByLow(keys, this.first, low, byLow);
     spreadByMiddle(byLow, middle, byMiddle);
     spreadByHigh(byMiddle, high, order);
   }
@@ -73,15 +77,16 @@ function startsFromCounts(counts) {
 
 /**
  * @param {Int32Array} keys
+ * @param {number} first
  * @param {Int32Array} starts
  * @param {Int32Array} pairs
  */
-function spreadByLow(keys, starts, pairs) {
+function spreadByLow(keys, first, starts, pairs) {
   for (let index = 0; index < keys.length; index++) {
     const key = keys[index];
     const place = starts[key & DIGIT_MASK]++ << 1;
     pairs[place] = key;
-    pairs[place + 1] = index;
+    pairs[place + 1] = first + index;
   }
 }
 

@@ -22,32 +22,6 @@ export async function inflated(text) {
 }
 
 /**
- * Interleaves byte planes into records, which are followed by zeros up to `capacity` of them.
- * @param {Uint8Array} planes The first byte of every record, then the second, and so on.
- * @param {number} recordBytes
- * @param {number} capacity
- */
-export function recordsFromPlanes(planes, recordBytes, capacity) {
-  const count = planes.length / recordBytes;
-  const recordWords = recordBytes / 4;
-  const records = new Uint32Array(capacity * recordWords);
-  // A block of records stays in the cache while each of its words is written in turn.
-  const blockSize = 128;
-  for (let first = 0; first < count; first += blockSize) {
-    const end = Math.min(first + blockSize, count);
-    for (let word = 0; word < recordWords; word++) {
-      for (let record = first; record < end; record++) {
-        const low = 4 * word * count + record;
-        const high = low + 2 * count;
-        records[record * recordWords + word] =
-          planes[low] | (planes[low + count] << 8) | (planes[high] << 16) | (planes[high + count] << 24);
-      }
-    }
-  }
-  return records;
-}
-
-/**
  * @param {string} text
  * @returns {Uint8Array<ArrayBuffer>}
  */

@@ -5,7 +5,7 @@ uniform int rowsPerLayer;
 uniform float logitStep;
 uniform float logStep;
 uniform float unitStep;
-uniform vec4 latentSteps;
+uniform float latentStep;
 
 uvec4 recordTexel(int primitive, int texel) {
   int index = primitive * RECORD_TEXELS + texel;
@@ -22,5 +22,5 @@ vec4 integersIn(uvec2 words) {
 // Returns two latents as columns. Each is its value at the primitive's centre, and then its three slopes.
 mat2x4 latentPair(int primitive, int pair) {
   uvec4 words = recordTexel(primitive, 2 + pair);
-  return mat2x4(integersIn(words.xy) * latentSteps, integersIn(words.zw) * latentSteps);
+  return mat2x4(integersIn(words.xy), integersIn(words.zw)) * latentStep;
 }

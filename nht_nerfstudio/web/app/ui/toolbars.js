@@ -13,7 +13,8 @@ const KIND_NAMES = { gaussian: "Gaussians", surfel: "surfels", triangle: "triang
 /** @param {Viewer} viewer */
 export function connectToolbars(viewer) {
   const describe = () => {
-    const { count, primitive, tour } = viewer.description;
+    const { levels, primitive, tour } = viewer.description;
+    const { count } = levels[levels.length - 1];
     setText("subtitle", `${count.toLocaleString("en")} ${KIND_NAMES[primitive]}`);
     button("tour").disabled = tour.length < 2;
   };
