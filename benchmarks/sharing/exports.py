@@ -1,4 +1,4 @@
-"""Time and memory of `nht export` for a scene, and for one with ten times its primitives."""
+"""Time and memory of `nht export` for scenes of a card's size."""
 
 import math
 import tempfile
@@ -9,30 +9,30 @@ import torch
 
 from benchmarks.harness import older
 from benchmarks.harness.results import Row
-from benchmarks.harness.running import report
+from benchmarks.harness.running import output_folder, report
 from benchmarks.harness.subjects import subject
 from benchmarks.harness.timing import command
 from nht_nerfstudio import Scene, export, load
 
-_BAKING = "--steps", 50
-_FLAGS_FROM_SUFFIX = {".html": (), ".spz": _BAKING, ".glb": ("--splats", *_BAKING)}
-
 
 @subject
-def exports(source: Path, /) -> None:
-    """The time and memory of `nht export` for a scene of Gaussians, and for ten times as many."""
+def exports(source: Path, /, counts: tuple[int, ...] = (250_000, 1_000_000), bytes_each: int = 25) -> None:
+    """The time and memory of `nht export` to a page, for a scene of Gaussians that is divided into ever more.
+
+    The page's --size is so many bytes for each, which is 25 MB for a million.
+    """
     scene = load(source, device="cpu")
     rows: list[Row] = []
     with tempfile.TemporaryDirectory() as temporary:
-        folder = Path(temporary)
-        for sized in (scene, _divided(scene, parts=10)):
-            export(sized, folder / "scene.nht")
-            for suffix, flags in _FLAGS_FROM_SUFFIX.items():
-                output = folder / f"scene{suffix}"
-                run = command("nht", "export", folder / "scene.nht", output, *flags)
-                cost = {"seconds": run.seconds, "peak GB": run.peak_gigabytes, "MB": output.stat().st_size / 1e6}
-                rows.append({"export": suffix, "primitives": len(sized)} | cost)
-    report("exports", rows)
+        file = Path(temporary) / "scene.nht"
+        for count in counts:
+            divided = _divided(scene, parts=round(count / len(scene)))
+            export(divided, file)
+            output = output_folder() / f"{count}.html"
+            run = command("nht", "export", file, output, "--size", bytes_each * count)
+            cost = {"seconds": run.seconds, "peak GB": run.peak_gigabytes, "MB": output.stat().st_size / 1e6}
+            rows.append({"primitives": len(divided)} | cost)
+            report("exports", rows)
 
 
 def _divided(scene: Scene, parts: int) -> Scene:

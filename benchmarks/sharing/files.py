@@ -44,8 +44,7 @@ def files(config: Path, /, name: str | None = None, steps: int | None = None) ->
     }
     folder = output_folder()
     exports = {
-        ".nht": _measure_nht(scene, photos, folder / "scene.nht", compress=False),
-        ".nht --compress": _measure_nht(scene, photos, folder / "compressed.nht", compress=True),
+        ".nht": _measure_nht(scene, photos, folder / "scene.nht"),
         ".ply": _measure_ply(scene, photos, folder / "splats.ply", steps),
     }
 
@@ -63,8 +62,8 @@ def files(config: Path, /, name: str | None = None, steps: int | None = None) ->
     report(f"files-{name}", rows)
 
 
-def _measure_nht(scene: Scene, photos: Photos, path: Path, compress: bool) -> Row:
-    cost = timed_export(scene, path, compress=compress)
+def _measure_nht(scene: Scene, photos: Photos, path: Path) -> Row:
+    cost = timed_export(scene, path)
     loaded = load(path)
     return {**cost, "primitives": len(loaded), "psnr": _psnr_of(loaded, photos)}
 

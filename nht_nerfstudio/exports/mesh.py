@@ -11,7 +11,7 @@ from nht_nerfstudio.exports.exporter import Exporter, ExportOptions, say_if_head
 from nht_nerfstudio.formats.meshes import MeshArrays, png_of, write_glb, write_obj, write_stl
 from nht_nerfstudio.meshing.atlas import textured
 from nht_nerfstudio.meshing.depth_maps import Survey, survey_of
-from nht_nerfstudio.meshing.mesh import FACES, check_faces, decimated
+from nht_nerfstudio.meshing.mesh import FACES, check_faces, decimated_round
 from nht_nerfstudio.meshing.solid import solid_of
 from nht_nerfstudio.meshing.tsdf import check_resolution, fuse
 from nht_nerfstudio.scene.scene import Scene
@@ -65,7 +65,11 @@ def _survey(scene: Scene, path: Path, options: ExportOptions) -> Survey:
 
 
 def _textured_mesh(survey: Survey, options: ExportOptions, to_file: Similarity) -> MeshArrays:
-    mesh, normals, places, atlas = textured(decimated(fuse(survey, options.resolution), options.faces or FACES), survey)
+    extent = survey.extent
+    surface = decimated_round(
+        fuse(survey, options.resolution), options.faces or FACES, extent.focus.numpy(), extent.distance
+    )
+    mesh, normals, places, atlas = textured(surface, survey)
     vertices = to_file(torch.from_numpy(mesh.vertices)).numpy()
     return MeshArrays(vertices, normals @ np.asarray(to_file.rotation).T, places, mesh.faces, atlas)
 

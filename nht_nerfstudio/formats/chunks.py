@@ -34,7 +34,7 @@ _MIN_RUN = 600
 
 def encode_chunks(quantised: Quantised) -> Iterator[bytes]:
     for first in range(0, len(quantised.columns), CHUNK_SIZE):
-        yield gzipped(_runs_of(quantised.rows(slice(first, first + CHUNK_SIZE))))
+        yield _gzipped(_runs_of(quantised.rows(slice(first, first + CHUNK_SIZE))))
 
 
 def decode_chunk(data: bytes, count: int, like: Quantised) -> Quantised:
@@ -57,7 +57,7 @@ def decode_chunk(data: bytes, count: int, like: Quantised) -> Quantised:
     return like._replace(columns=columns, levels=torch.from_numpy(levels))
 
 
-def gzipped(runs: Iterable[bytes]) -> bytes:
+def _gzipped(runs: Iterable[bytes]) -> bytes:
     """Each run gets a Huffman code of its own. There are no repeats to look for, apart from those of one byte."""
     compressor = zlib.compressobj(wbits=_GZIP_WINDOW, memLevel=9, strategy=zlib.Z_RLE)
     blocks = [

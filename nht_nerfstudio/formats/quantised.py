@@ -16,11 +16,12 @@ MAX_LEVEL = 100
 _MAX_STEPS_BITS = 23
 
 # These steps lose next to nothing. Lengths are in radii of their primitive, and features in their mean size.
-_FINE_LENGTH = 2.0**-8
-_FINE_ROTATION = 2.0**-11
-_FINE_LOG = 2.0**-7
+_FINE_LENGTH = 2.0**-10
+_FINE_ROTATION = 2.0**-12
+_FINE_LOG = 2.0**-9
 _FINE_FEATURE = 2.0**-5
 _MAX_FEATURE_UNIT = 2.0
+_LARGE = 4.0
 # Rounding a logit changes the picture about as much as rounding a log scale by this share of the step.
 _LOGIT_UNIT = 2.0
 
@@ -73,7 +74,9 @@ def finely_quantised(primitives: Primitives, appearance: Appearance) -> Quantise
         for unit, features in zip(units.split(widths)[VALUES:], columns.split(widths, dim=1)[VALUES:], strict=True):
             unit.fill_(float(features.abs().mean().clamp(1e-6, _MAX_FEATURE_UNIT)))
 
-    lengths = primitives.kind.radii(primitives).detach() * _FINE_LENGTH
+    radii = primitives.kind.radii(primitives).detach()
+    # A large primitive's centre still decides its order among the small ones.
+    lengths = radii.minimum(_LARGE * radii.nanmedian()) * _FINE_LENGTH
     steps = columns.new_full((len(columns), len(widths)), _FINE_FEATURE)
     steps[:, CENTRE] = lengths
     steps[:, FRAME] = _FINE_ROTATION if primitives.kind.widths.quats else lengths

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from nht_nerfstudio.console import never_silent, progress
 from nht_nerfstudio.meshing.depth_maps import DepthMap, Survey
-from nht_nerfstudio.meshing.mesh import Mesh, import_open3d
+from nht_nerfstudio.meshing.mesh import Mesh, import_open3d, no_surface
 from nht_nerfstudio.scene.scene import draw_colours
 from nht_nerfstudio.training.randomness import generator_for
 
@@ -19,16 +19,18 @@ _MAX_TEXELS = 5e6
 _TEXEL_PIXELS = 0.7
 # xatlas takes more than linear time, so the mesh is first cut into parts of at most this many faces.
 _PART_FACES = 2000
-_PADDING = 1
+_PADDING = 2
 # A view gives at most this many samples.
 _MAX_SAMPLES = 150_000
 # A pixel counts less if the scene's own surface lies further from the mesh than this share of its depth.
 _DEPTH_TOLERANCE = 0.02
 _DOUBTFUL_WEIGHT = 0.05
 # A sample that is brighter than its texel by this much has half a vote. That is how highlights are left out.
-_HIGHLIGHT = 0.1
+_HIGHLIGHT = 0.2
 _ROUNDS = 4
-_PRIOR_WEIGHT = 0.1
+_GUESS_WEIGHT = 0.03
+_GUESSING_STRIDE = 16
+_PRIOR_WEIGHT = 0.01
 
 
 class TexturedMesh(NamedTuple):
@@ -50,6 +52,8 @@ class _Samples(NamedTuple):
     """[3, S]"""
     weights: Tensor
     """[S]"""
+    points: Tensor
+    """[S, 3] on the mesh."""
 
 
 def textured(mesh: Mesh, survey: Survey) -> TexturedMesh:
@@ -65,6 +69,7 @@ def textured(mesh: Mesh, survey: Survey) -> TexturedMesh:
     corner_places = torch.from_numpy(2 * places[faces] - 1).float()
     depth_maps = progress(survey.depth_maps, len(survey.depth_maps), "Drawing the texture")
     samples = [_samples_of(depth_map, survey, caster, corner_places) for depth_map in depth_maps]
+    samples.append(_guesses(unwrapped, corner_places, samples))
     atlas = (255 * _fitted(samples, size)).round().byte().permute(1, 2, 0).numpy()
     return TexturedMesh(unwrapped, mesh.vertex_normals()[vertex_from_corner], places, atlas)
 
@@ -128,14 +133,39 @@ def _samples_of(depth_map: DepthMap, survey: Survey, caster: Any, corner_places:
     depths = distances * -in_camera[pixels, 2]
     agrees = (depths - own_depths[pixels]).abs() < _DEPTH_TOLERANCE * depths
     weights = (normals * directions).sum(1).abs().nan_to_num() * torch.where(agrees, 1.0, _DOUBTFUL_WEIGHT)
-    return _Samples(places, draw_colours(survey.scene, depth_map.view).flatten(0, 1)[pixels].T, weights)
+    return _Samples(
+        places,
+        draw_colours(survey.scene, depth_map.view).flatten(0, 1)[pixels].T,
+        weights,
+        pose[:, 3] + distances[:, None] * directions,
+    )
+
+
+def _guesses(mesh: Mesh, corner_places: Tensor, views: list[_Samples]) -> _Samples:
+    """Gives each face faint samples of the colour that is nearest in space.
+
+    A chart that no pixel meets would otherwise take the colour of whatever lies beside it in the atlas.
+    """
+    from scipy.spatial import KDTree
+
+    points = torch.cat([view.points[::_GUESSING_STRIDE] for view in views])
+    colours = torch.cat([view.colours[:, ::_GUESSING_STRIDE] for view in views], dim=1)
+    if len(points) == 0:
+        raise no_surface()
+    centres = torch.from_numpy(mesh.vertices[mesh.faces].mean(1)).float()
+    _, nearest = KDTree(points.numpy()).query(centres.numpy())
+    places = torch.cat([corner_places, corner_places.mean(1, keepdim=True)], dim=1).flatten(0, 1)
+    weights = torch.full((len(places),), _GUESS_WEIGHT)
+    return _Samples(
+        places, colours[:, nearest].repeat_interleave(4, dim=1), weights, centres.repeat_interleave(4, dim=0)
+    )
 
 
 def _fitted(views: list[_Samples], size: tuple[int, int]) -> Tensor:
     """Returns the atlas [3, H, W] that gives the samples when it is read bilinearly, by reweighted least squares."""
-    places, colours, weights = (
-        torch.cat(parts, dim=dim) for parts, dim in zip(zip(*views, strict=True), (0, 1, 0), strict=True)
-    )
+    places = torch.cat([view.places for view in views])
+    colours = torch.cat([view.colours for view in views], dim=1)
+    weights = torch.cat([view.weights for view in views])
     atlas = torch.zeros(3, *size)
     for round_ in progress(range(_ROUNDS), _ROUNDS, "Fitting the texture"):
         leaf = functional.pad(atlas, (0, 0, 0, 0, 0, 1)).requires_grad_()

@@ -29,18 +29,20 @@ _JITTER = 0.08
 _SIDES = 512, 1000
 # Surfaces are meshed up to this many times the median depth.
 MAX_DEPTH = 3.0
-# The median surface is whole above the first accumulation. Below the second, a ray is taken to meet nothing.
+# The median surface is whole above this accumulation. Below it, a ray is taken to meet nothing.
 _OPAQUE = 0.6
-_CLEAR = 0.4
 # A ray is at an edge, or in fog, if the standard deviation of its half-way hits is more than this share of its depth.
 # Surfaces that are _THICK double that.
 _MAX_DEPTH_DEVIATION = 0.03
 _THICK = 0.008
 # A surface whose hits spread over this many pixels' widths is as sharp as any. What exceeds that is its thickness.
 _SHARP_PIXELS = 5.0
+# It is measured up to this many times the median depth, so that far foliage does not blur the subject.
+_NEAR = 2.0
 # Bumps of up to this many thicknesses are ironed out, between pixels that are so far apart.
 _ROUGHNESS = 1.8
 _FLATTENING_REACHES = 16, 8, 4, 2, 1
+_MAX_REACH_SHARE = 0.04  # This is a share of the width of all that a view shows, so that a small object keeps its form.
 _MAX_THICKNESS = 0.03
 # These Euler angles, in degrees, turn a camera to each face of a cube. The first is the front.
 _CUBE_FACES = ((0, 0, 0), (0, 90, 0), (0, 180, 0), (0, 270, 0), (90, 0, 0), (270, 0, 0))
@@ -99,7 +101,10 @@ def survey_of(scene: Scene) -> Survey:
     cameras = nearby_views(extent, _VIEWS, scene.primitives.centres, generator_for(_CAMERA_SEED), _JITTER)
     viewpoints = [pinhole for camera in cameras for pinhole in _pinholes(camera)]
     views = progress(views_of(viewpoints, math.inf, scene.decoder.device), len(viewpoints), "Drawing depth")
-    depth_maps = [DepthMap(one, view, *_depth_of(scene, view)) for one, view in zip(viewpoints, views, strict=True)]
+    depth_maps = [
+        DepthMap(one, view, *_depth_of(scene, view, extent.distance))
+        for one, view in zip(viewpoints, views, strict=True)
+    ]
     return Survey(scene, extent, depth_maps)
 
 
@@ -118,7 +123,7 @@ def _pinholes(viewpoint: Viewpoint) -> Iterator[Viewpoint]:
         yield Viewpoint(optics, torch.column_stack([pose[:, :3] @ rotation, pose[:, 3]]))
 
 
-def _depth_of(scene: Scene, view: View) -> tuple[Tensor, float]:
+def _depth_of(scene: Scene, view: View, usual_distance: float) -> tuple[Tensor, float]:
     """Returns the `depth` and the `thickness` of a `DepthMap`."""
     untextured = scene.primitives.changed(features=scene.primitives.features[:, :1])
     options = scene.appearance.blend_options._replace(encoding="flat")
@@ -127,14 +132,15 @@ def _depth_of(scene: Scene, view: View) -> tuple[Tensor, float]:
     assert all_hits is not None and half_way is not None
     distance = Surface.of(half_way).distance
     is_opaque = accumulation > _OPAQUE
-    spread = float(_deviations(all_hits / accumulation)[is_opaque].nanmedian().nan_to_num())
+    is_near = is_opaque & (distance < _NEAR * usual_distance)
+    spread = float(_deviations(all_hits / accumulation)[is_near].nanmedian().nan_to_num())
     thickness = min(max(0.0, spread - _SHARP_PIXELS * view.ray_grid.pixel_angle), _MAX_THICKNESS)
     is_clear = is_opaque & (_deviations(half_way) < _MAX_DEPTH_DEVIATION * (1 + thickness / _THICK))
     nearness = (distance * -view.ray_grid.directions[2]).reciprocal().where(is_clear, math.nan)
     if thickness > 0:
         nearness = _flattened(nearness, _ROUGHNESS * thickness)
     depth = nearness.reciprocal().nan_to_num(0, 0, 0)
-    return depth.where(accumulation > _CLEAR, math.inf), thickness
+    return depth.where(is_opaque, math.inf), thickness
 
 
 def _deviations(planes: Tensor) -> Tensor:
@@ -149,7 +155,8 @@ def _flattened(nearness: Tensor, tolerance: float) -> Tensor:
     Soft primitives leave a surface as rough as it is thick. Each pixel moves towards the mean of two on either side.
     """
     height, width = nearness.shape
-    for reach in _FLATTENING_REACHES:
+    longest = _MAX_REACH_SHARE * math.sqrt(nearness.isfinite().sum())
+    for reach in (reach for reach in _FLATTENING_REACHES if reach <= longest):
         padded = functional.pad(nearness, (reach,) * 4, value=math.nan)
         shift = torch.zeros_like(nearness)
         for down, right in ((0, 1), (1, 0), (1, 1), (1, -1)):

@@ -10,7 +10,8 @@ from nht_nerfstudio.system_libraries import naming_missing_packages
 
 FACES = 100_000
 _MIN_FACES = 100
-_MIN_PIECE_SHARE = 0.01
+_MIN_PIECE_SHARE = 0.02
+_CONTRACTION = 1.0
 
 
 class Mesh(NamedTuple):
@@ -83,6 +84,18 @@ def decimated(mesh: Mesh, faces: int) -> Mesh:
     mesh = Mesh(vertices * size + centre, triangles)
     areas = np.linalg.norm(mesh.face_vectors(), axis=1)
     return mesh.with_faces(np.sort(np.argsort(-areas)[: min(faces, np.count_nonzero(areas))])).without_fragments()
+
+
+def decimated_round(mesh: Mesh, faces: int, focus: np.ndarray, distance: float) -> Mesh:
+    """Spends the faces on what lies near the focus, which cameras at that distance have seen best.
+
+    Space is contracted round the focus meanwhile. A far piece then also counts as the fragment that it looks like.
+    """
+    offsets = (mesh.vertices - focus) / (_CONTRACTION * distance)
+    contracted = offsets / (1 + np.linalg.norm(offsets, axis=1, keepdims=True))
+    vertices, triangles = decimated(Mesh(contracted, mesh.faces).without_fragments(), faces)
+    offsets = vertices / (1 - np.linalg.norm(vertices, axis=1, keepdims=True)).clip(min=0.01)
+    return Mesh(focus + _CONTRACTION * distance * offsets, triangles)
 
 
 def import_open3d() -> ModuleType:

@@ -16,13 +16,15 @@ from nht_nerfstudio.meshing.depth_maps import DepthMap, Survey
 from nht_nerfstudio.meshing.mesh import Mesh, decimated, no_surface
 
 _VOXELS = 5_000_000
+_ROUGH_VOXELS = 1_000_000
 _MAX_VOXELS = 60_000_000
 _TRUNCATION_VOXELS = 3.0
+_TRUNCATION_THICKNESSES = 1.5
 # The block leaves out this share of the surface's points at each end of each axis, and then grows by a margin.
 _STRAY_SHARE = 0.001
 _MARGIN = 0.04
 # A view in which a voxel is hidden has this much of a vote that it is solid.
-_HIDDEN_VOTE = 0.15
+_HIDDEN_VOTE = 0.03
 _BLUR_VOXELS = 0.7
 # The base is the lowest level at which the solid has this share of its largest level section. To leave legs
 # whole, it takes off at most the second share of the height.
@@ -42,13 +44,19 @@ def solid_of(survey: Survey, up: Tensor, faces: int, resolution: int | None = No
     low, high = np.quantile(points, [_STRAY_SHARE, 1 - _STRAY_SHARE], axis=0)
     margin = max(_MARGIN * (high - low).max(), survey.pixel_width)
     low, high = low - margin * np.array([1, 1, 0.25]), high + margin
-    volume = float(np.prod(high - low))
-    voxel = max((volume / _VOXELS) ** (1 / 3), survey.pixel_width)
+    # A rough solid shows where the largest piece is. Strays would otherwise take most of the voxels.
+    rough_voxel = _voxel_for(high - low, _ROUGH_VOXELS)
+    rough = _signed_distances(survey, low, high, to_upright, rough_voxel)
+    cells = np.argwhere(_largest(rough < 0))
+    low, high = (
+        np.maximum(low, low + (cells.min(0) - 3) * rough_voxel),
+        np.minimum(high, low + (cells.max(0) + 3) * rough_voxel),
+    )
+    voxel = max(_voxel_for(high - low, _VOXELS), survey.pixel_width)
     if resolution is not None:
-        voxel = max(survey.extent.distance / resolution, (volume / _MAX_VOXELS) ** (1 / 3))
+        voxel = max(survey.extent.distance / resolution, _voxel_for(high - low, _MAX_VOXELS))
 
-    axes = [torch.arange(start, end + voxel, voxel).float() for start, end in zip(low, high, strict=True)]
-    field, base = _one_piece(_signed_distances(survey, axes, to_upright, voxel))
+    field, base = _one_piece(_signed_distances(survey, low, high, to_upright, voxel))
     vertices, triangles, _, _ = marching_cubes(field, 0.0, gradient_direction="descent")
     mesh = _decimated_whole(Mesh(vertices.astype(float), triangles).without_fragments(min_share=1), faces)
     # The cut lies between the padding and the first level. Marching cubes leaves it a little uneven.
@@ -58,12 +66,20 @@ def solid_of(survey: Survey, up: Tensor, faces: int, resolution: int | None = No
     return Mesh(upright @ to_upright.double().numpy(), mesh.faces)
 
 
-def _signed_distances(survey: Survey, axes: list[Tensor], to_upright: Tensor, voxel: float) -> np.ndarray:
+def _voxel_for(sides: np.ndarray, count: float) -> float:
+    return float(sides.prod() / count) ** (1 / 3)
+
+
+def _signed_distances(
+    survey: Survey, low: np.ndarray, high: np.ndarray, to_upright: Tensor, voxel: float
+) -> np.ndarray:
     """Returns [X, Y, Z] from -1 inside to 1 outside, as the mean of the views' votes."""
+    axes = [torch.arange(start, end + voxel, voxel).float() for start, end in zip(low, high, strict=True)]
+    truncation = max(_TRUNCATION_VOXELS * voxel, _TRUNCATION_THICKNESSES * survey.thickness * survey.extent.distance)
     sums, votes = torch.zeros(2, *map(len, axes))
     for depth_map in progress(survey.depth_maps, len(survey.depth_maps), "Carving"):
         for x, slab_sums, slab_votes in zip(axes[0].split(8), sums.split(8), votes.split(8), strict=True):
-            ahead = _distances_to_surface(depth_map, (x, axes[1], axes[2]), to_upright) / (_TRUNCATION_VOXELS * voxel)
+            ahead = _distances_to_surface(depth_map, (x, axes[1], axes[2]), to_upright) / truncation
             vote = torch.where(ahead < -1, _HIDDEN_VOTE, 1.0) * ~ahead.isnan()
             slab_sums.addcmul_(ahead.clamp_(-1, 1).nan_to_num_(), vote)
             slab_votes.add_(vote)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from nht_nerfstudio.console import progress
 from nht_nerfstudio.formats.chunks import CHUNK_SIZE, encode_chunks
-from nht_nerfstudio.formats.columns import VALUES, group_widths, primitives_from
+from nht_nerfstudio.formats.columns import CENTRE, VALUES, group_widths, primitives_from
 from nht_nerfstudio.formats.quantised import Quantised, finely_quantised
 from nht_nerfstudio.reduction.teacher import Teacher
 from nht_nerfstudio.scene.scene import Scene
@@ -22,8 +22,8 @@ from nht_nerfstudio.training.global_adam import GlobalAdam
 STEPS = 500
 _MEASURING_VIEWS = 64
 # However little a primitive shows from the teacher's cameras, its steps are at most this many octaves above the fine.
-_MAX_GEOMETRY_OCTAVES = 6
-_MAX_TEXTURE_OCTAVES = 5
+_MAX_GEOMETRY_OCTAVES = 8
+_MAX_TEXTURE_OCTAVES = 6
 # The slopes are rounded before the values, which make up for them. So their steps are larger by this many octaves.
 _SLOPES_OCTAVES = 0.5
 # The geometry is rounded at once. The slopes and then the values follow, column by column, in these parts of the run.
@@ -33,6 +33,7 @@ _VALUES_SPAN = 0.7, 1.0
 _RATE = 0.02
 _PULL = 0.1
 _GRADIENT_GAIN = 1e6  # This lifts the gradients well above Adam's epsilon.
+_MAX_IMBALANCE = 2.0
 _SIZED_CHUNKS = 3
 _BISECTIONS = 12
 
@@ -40,7 +41,7 @@ _BISECTIONS = 12
 def rounded(teacher: Teacher, scene: Scene, max_bytes: float, effort: float = 1.0) -> Quantised:
     """Returns the scene's primitives, in their order, with steps at which their chunks take about `max_bytes`."""
     fine = finely_quantised(scene.primitives, scene.appearance)
-    wanted = _wanted_levels(teacher, scene, fine)
+    fine, wanted = _balanced(teacher, scene, fine)
     quantised = _within(fine, fine, wanted, max_bytes)
     steps = math.ceil(effort * STEPS)
     rounding_steps = (_rounding_times(scene) * steps).long().to(fine.columns.device)
@@ -83,18 +84,27 @@ def chunk_bytes(quantised: Quantised) -> float:
     return total * count / max(1, sum(len(part.columns) for part in parts))
 
 
-def _wanted_levels(teacher: Teacher, scene: Scene, fine: Quantised) -> Tensor:
-    """Returns [N, G] levels at which all numbers' rounding costs the same, up to a constant."""
+def _balanced(teacher: Teacher, scene: Scene, fine: Quantised) -> tuple[Quantised, Tensor]:
+    """Finds units, and levels [N, G], at which every number's rounding costs about the same, up to a constant."""
     columns = fine.columns.clone().requires_grad_()
 
     def student() -> Scene:
         return replace(scene, primitives=primitives_from(columns, scene.appearance))
 
     by_unit = teacher.sensitivities(student, columns, _MEASURING_VIEWS) * fine.units.square()
-    groups = torch.stack([part.mean(1) for part in by_unit.split(group_widths(scene.appearance), dim=1)], dim=1)
+    widths = group_widths(scene.appearance)
+    # A column's typical share of its group's cost. The centres keep their unit.
+    shares = torch.cat(
+        [(part / part.mean(1, keepdim=True)).log().nan_to_num(0, 0, 0).mean(0) for part in by_unit.split(widths, dim=1)]
+    )
+    shares = (
+        torch.cat([part - part.mean() for part in shares.split(widths)]).clamp(-_MAX_IMBALANCE, _MAX_IMBALANCE).exp()
+    )
+    shares[: widths[CENTRE]] = 1
+    groups = torch.stack([part.mean(1) for part in (by_unit / shares).split(widths, dim=1)], dim=1)
     levels = -groups.clamp(min=1e-30).log2() / 2
     levels[:, VALUES + 1 :] += _SLOPES_OCTAVES
-    return levels - levels[:, VALUES].median()
+    return fine._replace(units=fine.units * shares.rsqrt()), levels - levels[:, VALUES].median()
 
 
 def _within(quantised: Quantised, fine: Quantised, wanted: Tensor, max_bytes: float, first_group: int = 0) -> Quantised:

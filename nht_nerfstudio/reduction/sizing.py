@@ -17,7 +17,7 @@ from nht_nerfstudio.render.native import threads_to_kernels
 from nht_nerfstudio.scene.scene import Scene, subset
 
 # A number gets this many bits if there is room. With less than the second, it is better to keep fewer primitives.
-_USUAL_BITS = 4.1
+_USUAL_BITS = 4.05
 _LEAST_BITS = 3.2
 # Below this size there is too little to gain, so the primitives keep their fine steps and nothing is trained.
 _SMALL_BYTES = 200_000

@@ -1,6 +1,7 @@
 """The whole scene, whose pictures stand in for photos. A picture is drawn when it is needed, and none is kept."""
 
 import math
+import statistics
 from collections.abc import Callable
 
 import torch
@@ -9,9 +10,10 @@ from torch import Tensor
 from nht_nerfstudio.novel_views.extent import measure_extent
 from nht_nerfstudio.novel_views.nearby import nearby_views
 from nht_nerfstudio.render.cameras import Optics, make_ray_grid
+from nht_nerfstudio.render.rasterize import rasterize
 from nht_nerfstudio.render.ray_grid import RayGrid, View
 from nht_nerfstudio.scene.decoder import decode_fully
-from nht_nerfstudio.scene.scene import Scene
+from nht_nerfstudio.scene.scene import Scene, start_views
 from nht_nerfstudio.scene.viewpoints import resized
 from nht_nerfstudio.training.forward import Render, render
 from nht_nerfstudio.training.randomness import generator_for, photo_at
@@ -24,6 +26,7 @@ _STRAY_JITTER = 0.15
 # A step takes this many pixels for each primitive that learns, and at least the second number.
 _PIXELS_PER_PRIMITIVE = 0.25
 _MIN_PIXELS = 16_000
+_MIN_COVERAGE = 0.2
 # An error in the accumulation counts like one of this share of its size in a colour.
 _ACCUMULATION_WEIGHT = 0.3
 # The semantic head's strongest outputs are held too, scaled to this length.
@@ -43,6 +46,7 @@ class Teacher:
         self._viewpoints += nearby_views(extent, _STRAY_VIEWS, centres, generator, _STRAY_JITTER)
         self._ray_grids: dict[tuple[Optics, int], RayGrid] = {}
         self._background = None if scene.background is None else torch.tensor(scene.background, device=device)
+        self._coverage = _coverage_of(scene)
         self._head_rows = _strongest_outputs(scene)
         self._lessons = 0
 
@@ -51,7 +55,7 @@ class Teacher:
         optics, pose = self._viewpoints[photo_at(_SEED, self._lessons, len(self._viewpoints))]
         self._lessons += 1
         pixels = max(_MIN_PIXELS, _PIXELS_PER_PRIMITIVE * primitives)
-        stride = max(1, round(math.sqrt(optics.width * optics.height / pixels)))
+        stride = max(1, round(math.sqrt(optics.width * optics.height * self._coverage / pixels)))
         device = self.scene.decoder.device
         if (optics, stride) not in self._ray_grids:
             ray_grid = make_ray_grid(resized(optics, 1 / stride), device)
@@ -100,6 +104,16 @@ class Teacher:
             (gradient,) = torch.autograd.grad(drawn, leaf, signs)
             total.addcmul_(gradient, gradient, value=1 / (views * drawn[0].numel()))
         return total.nan_to_num_(0, 0, 0)
+
+
+@torch.no_grad()
+def _coverage_of(scene: Scene) -> float:
+    """Returns the share of a picture that shows the scene. The empty pixels round an object cost little."""
+    options = scene.appearance.blend_options
+    shares = [
+        float(rasterize(scene.primitives, view, options).accumulation.mean()) for view in start_views(scene, 48, 8)
+    ]
+    return max(_MIN_COVERAGE, statistics.fmean(shares))
 
 
 def _strongest_outputs(scene: Scene) -> Tensor | None:

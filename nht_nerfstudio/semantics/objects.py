@@ -43,10 +43,8 @@ _COLOUR_GAIN = 3.0
 _CLICK_SHARE = 0.2
 _RIDGE = 0.01
 _NEWTON_STEPS = 12
-# A place fits a text well within this share of the way from the best relevancy to the threshold. At most so many
-# places are tried, and none that is weaker than this share of the strongest.
-_PEAK_SHARE = 0.5
-_MAX_PLACES = 24
+# At most so many of a text's places are tried, and none that is weaker than this share of the strongest object.
+_MAX_PLACES = 12
 _MIN_PLACE_SHARE = 0.2
 # The likeness to such a place makes up this share of the evidence, and the text's relevancy the rest.
 _LIKENESS_SHARE = 0.35
@@ -200,27 +198,33 @@ class Selector:
         return votes[:, 0].cpu()[self._seen]
 
     def _matches(self, text: Query, threshold: float) -> Tensor:
-        """Returns the patches of all the objects that a text names.
-
-        Each place that fits it about as well as the best one acts as a click, whose evidence the relevancy joins.
-        """
+        """Returns the patches of all the objects that a text names. The viewer asks again at every click."""
         if self._last_text is None or self._last_text[0] is not text or self._last_text[1] != threshold:
             direction = feature_axes(head_of(self.scene)).cpu() @ text.direction.cpu()
-            relevancy = text.relevancy(self._survey.features @ direction)
-            # As for a click, the evidence for the whole scene must be negative.
-            surplus = relevancy - max(threshold, float((self._areas * relevancy).mean()) + _MIN_THRESHOLD)
-            peaks = self._by_patch(self._areas * (relevancy - (1 - _PEAK_SHARE * (1 - threshold)))).clamp(min=0)
-            places = self._graph.components(among=peaks > 0)
-            strengths = torch.zeros(self._graph.count).index_add(0, places, peaks)
-            selected = torch.zeros(self._graph.count, dtype=torch.bool)
-            for place in strengths.argsort(descending=True)[:_MAX_PLACES]:
-                shares = peaks * (places == place)
-                if strengths[place] > _MIN_PLACE_SHARE * strengths.max() and not _holds(selected, shares):
-                    likeness = self._surplus_likeness([shares[self._patch_from_seen] * relevancy], [], threshold)
-                    evidence = self._by_patch(self._areas * surplus.lerp(likeness, _LIKENESS_SHARE))
-                    selected |= self._object(evidence, shares)
-            self._last_text = text, threshold, selected
+            self._last_text = text, threshold, self._named(text.relevancy(self._survey.features @ direction), threshold)
         return self._last_text[2]
+
+    def _named(self, relevancy: Tensor, threshold: float) -> Tensor:
+        """Takes each place whose relevancy is above the threshold for a click, the strongest first."""
+        # As for a click, the evidence for the whole scene must be negative.
+        surplus = relevancy - max(threshold, float((self._areas * relevancy).mean()) + _MIN_THRESHOLD)
+        untried = self._by_patch(self._areas * (relevancy - threshold)).clamp(min=0)
+        selected = torch.zeros(self._graph.count, dtype=torch.bool)
+        strongest = 0.0
+        for _ in range(_MAX_PLACES):
+            places = self._graph.components(among=untried > 0)
+            strengths = torch.zeros(self._graph.count).index_add(0, places, untried)
+            if strengths.max() <= _MIN_PLACE_SHARE * strongest:
+                break
+            shares = untried * (places == strengths.argmax())
+            likeness = self._surplus_likeness([shares[self._patch_from_seen] * relevancy], [], threshold)
+            found = self._object(self._by_patch(self._areas * surplus.lerp(likeness, _LIKENESS_SHARE)), shares)
+            found_strength = float(shares[found].sum())
+            strongest = max(strongest, found_strength)
+            # A place may hold several objects that touch, so the rest of it gets another turn.
+            untried[found if found_strength > 0 else shares > 0] = 0
+            selected |= found
+        return selected
 
     def _without(self, selected: Tensor, wanted: list[Tensor], unwanted: list[Tensor]) -> Tensor:
         """Divides the selection at the cheapest seam between the wanted and the unwanted clicks."""

@@ -17,8 +17,8 @@ _FRAME_BYTES = 500
 _PAIR_BYTES = 40
 _PAIRS_PER_PRIMITIVE = 12
 # A pixel takes this much for each of its channels, and this much for its rays, colours, surface and losses.
-_CHANNEL_BYTES = 16
-_PIXEL_BYTES = 400
+_CHANNEL_BYTES = 12
+_PIXEL_BYTES = 200
 
 
 def free_bytes(device: torch.device) -> int | None:

@@ -6,6 +6,7 @@ detail, and the coarse one comes first. gzip's checksum covers them all.
 """
 
 import base64
+import gzip
 import html
 import io
 import json
@@ -16,7 +17,7 @@ from typing import Any, BinaryIO
 
 from PIL import Image, ImageFilter
 
-from nht_nerfstudio.formats.chunks import CHUNK_SIZE, encode_chunks, gzipped
+from nht_nerfstudio.formats.chunks import CHUNK_SIZE, encode_chunks
 from nht_nerfstudio.formats.columns import group_widths
 from nht_nerfstudio.formats.quantised import Quantised
 from nht_nerfstudio.scene.decoder import DIRECTION_SCALE
@@ -67,11 +68,11 @@ class Page:
 
 
 def description_part(scene: Scene, levels: Sequence[Quantised], visit: dict[str, Any]) -> str:
-    return _part(gzipped([json.dumps(_model(scene, levels) | visit, allow_nan=False).encode()]))
+    return _part(gzip.compress(json.dumps(_model(scene, levels) | visit, allow_nan=False).encode(), mtime=0))
 
 
 def weights_part(scene: Scene) -> str:
-    return _part(gzipped([weight_blocks(scene).tobytes()]))
+    return _part(gzip.compress(weight_blocks(scene).tobytes(), mtime=0))
 
 
 def chunk_parts(quantised: Quantised) -> Iterator[str]:

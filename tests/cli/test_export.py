@@ -71,7 +71,7 @@ def test_moves_are_in_the_captures_coordinates(nht):
         ("a.nht b.nht --steps 5", r"--steps applies to \.ply"),
         ("a.nht b.glb --steps 5", r"--steps applies to .* \.glb files of --splats"),
         ("a.nht b.glb --splats --resolution 64", r"--resolution applies to .* \.glb files without --splats"),
-        ("a.nht b.obj --splats", r"--splats applies to \.ply and \.spz files"),
+        ("a.nht b.obj --splats", r"--splats applies to \.ply, \.spz and \.sog files"),
         ("a.nht b.ply --steps 0", "--steps is 0"),
         ("a.nht b.obj --resolution 99999", "--resolution is 99999"),
         ("a.nht b.nht --crop 50 50 50 60 60 60", "leaves nothing. Most primitives lie in the box -"),

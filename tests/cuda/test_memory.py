@@ -71,7 +71,7 @@ def test_a_step_stays_within_the_estimate(method, primitives):
 
 def test_the_semantic_head_adds_little_traffic():
     with_head, without = (counted_steps(card_recipe("nht-lseg", semantic_head=on), 100_000)[1] for on in (True, False))
-    assert with_head - without < 1.7e9
+    assert with_head - without < 2.6e9, "A whole hidden layer and its gradient would move over 4 GB."
 
 
 def cloud(count):

@@ -24,7 +24,9 @@ def test_a_new_export_is_one_entry_in_the_table(tmp_path, monkeypatch):
     scene = sample()
     export(scene, tmp_path / "a.txt", steps=7)
     assert (tmp_path / "a.txt").read_text() == f"{len(scene)} 7"
-    with pytest.raises(InputError, match=r"--steps applies to \.ply, \.spz and \.txt files"):
+    with pytest.raises(InputError, match=r"--steps applies to \.ply, \.spz, \.sog and \.txt files"):
         export(scene, tmp_path / "a.nht", steps=7)
-    with pytest.raises(InputError, match=r"End it in \.nht, \.ply, \.spz, \.obj, \.glb, \.html or \.txt\."):
+    with pytest.raises(
+        InputError, match=r"End it in \.nht, \.ply, \.spz, \.sog, \.obj, \.glb, \.stl, \.html or \.txt\."
+    ):
         export(scene, tmp_path / "a.xyz")

@@ -10,10 +10,15 @@ import torch
 import trimesh
 
 from nht_nerfstudio import InputError
+from nht_nerfstudio.exports.coordinates import frame_for
 from nht_nerfstudio.exports.export import export
-from nht_nerfstudio.scene.viewpoints import ring
+from nht_nerfstudio.render.cameras import camera_from
+from nht_nerfstudio.scene.similarity import transform_viewpoint
+from nht_nerfstudio.scene.viewpoints import Viewpoint, pinhole, ring
+from tests.exports.three import draw_mesh_with_three, open_three
 from tests.exports.validator import validation_errors
 from tests.meshing.ball import ball, few_views
+from tests.samples import psnr
 
 CAMERAS = ring(torch.zeros(3), 4.0)[::4]
 # This capture has ten units to the scene's one, and z points down in it.
@@ -30,7 +35,7 @@ def snowman():
     body = ball(CAMERAS)
     head = body.transform([[0.4, 0, 0, 0], [0, 0.4, 0, 0], [0, 0, 0.4, 1.1]])
     scene = replace(body, primitives=body.primitives.joined(head.primitives), to_capture=UPSIDE_DOWN)
-    return replace(scene, presentation=replace(scene.presentation, unit="cm"))
+    return replace(scene, presentation=scene.presentation._replace(unit="cm"))
 
 
 @pytest.mark.parametrize("name", ["a b.obj", "a.glb"])
@@ -54,6 +59,18 @@ def test_a_glb_stands_upright_in_metres_and_its_vertices_are_the_captures(tmp_pa
     assert mesh.bounds[0, 2] == pytest.approx(-15, abs=0.5)
     assert loaded.bounds[1] == pytest.approx((0.1, 0.15, 0.1), abs=0.006)
     assert validation_errors(tmp_path / "a.glb") == []
+
+
+def test_three_draws_a_glb_as_the_scene_looks(tmp_path):
+    scene = replace(ball(CAMERAS), to_capture=UPSIDE_DOWN)
+    scene.primitives.features[:, :3] = 1.4 * scene.primitives.means
+    export(scene, tmp_path / "a.glb", resolution=100, faces=5000)
+    viewpoint = Viewpoint(pinhole(96, 96, 170.0), CAMERAS[1].pose)
+    with open_three() as page:
+        upright = transform_viewpoint(viewpoint, frame_for(scene, "capture", y_up=True).to_file)
+        drawn = draw_mesh_with_three(page, tmp_path / "a.glb", *upright)
+    own = scene.render(camera_from(*viewpoint), background=(1, 1, 1))["rgb"]
+    assert psnr(drawn[24:72, 24:72], own[24:72, 24:72]) > 35 and psnr(drawn, own) > 20
 
 
 def test_an_stl_is_one_closed_solid_on_a_flat_base_in_millimetres(tmp_path):

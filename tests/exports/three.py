@@ -58,6 +58,24 @@ DRAW = """async ({ bytes, suffix, width, height, fov, eye, target }) => {
   return renderer.domElement.toDataURL();
 }"""
 
+DRAW_MESH = """async ({ bytes, width, height, fov, pose }) => {
+  const THREE = await import("three");
+  const { GLTFLoader } = await import("three/addons/loaders/GLTFLoader.js");
+  if (window.meshBytes !== bytes) {
+    const { buffer } = Uint8Array.from(atob(bytes), (letter) => letter.charCodeAt(0));
+    window.mesh = (await new GLTFLoader().parseAsync(buffer, "")).scene;
+    window.meshBytes = bytes;
+    window.meshRenderer = new THREE.WebGPURenderer({ forceWebGL: true, alpha: false, antialias: true });
+    await meshRenderer.init();
+  }
+  const camera = new THREE.PerspectiveCamera(fov, width / height, 0.01, 1000);
+  camera.applyMatrix4(new THREE.Matrix4().set(...pose, 0, 0, 0, 1));
+  meshRenderer.setClearColor("white");
+  meshRenderer.setSize(width, height);
+  meshRenderer.render(new THREE.Scene().add(mesh), camera);
+  return meshRenderer.domElement.toDataURL();
+}"""
+
 
 @contextmanager
 def open_three():
@@ -85,15 +103,21 @@ def open_three():
 
 def draw_with_three(page, path, optics, eye=None, target=None):
     """Returns [H, W, 3] from a camera that three.js holds upright by its own rule, or else from the file's camera."""
+    return _drawn(page, DRAW, path, optics, suffix=path.suffix, eye=eye, target=target)
+
+
+def draw_mesh_with_three(page, path, optics, pose):
+    """Returns [H, W, 3] a .glb file's mesh over white, from a pose [3, 4] in glTF's world."""
+    return _drawn(page, DRAW_MESH, path, optics, pose=pose.flatten().tolist())
+
+
+def _drawn(page, script, path, optics, **arguments):
     _, focal, _, _ = optics.intrinsics
-    arguments = {
+    arguments |= {
         "bytes": base64.b64encode(path.read_bytes()).decode(),
-        "suffix": path.suffix,
         "width": optics.width,
         "height": optics.height,
         "fov": math.degrees(2 * math.atan(optics.height / 2 / focal)),
-        "eye": eye,
-        "target": target,
     }
-    _, _, encoded = page.evaluate(DRAW, arguments).partition(",")
+    _, _, encoded = page.evaluate(script, arguments).partition(",")
     return torch.tensor(np.array(Image.open(io.BytesIO(base64.b64decode(encoded))).convert("RGB"))) / 255

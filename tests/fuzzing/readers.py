@@ -222,7 +222,21 @@ def poses_report(root):
 
 @reader
 def portable(root):
-    file = sample(root, "v2-cameras.nht")
+    return portable_sample(root, "v2-cameras.nht")
+
+
+@reader
+def portable_in_chunks(root):
+    return portable_sample(root, "v3-compressed.nht")
+
+
+@reader
+def portable_with_codes(root):
+    return portable_sample(root, "v3-codes.nht")
+
+
+def portable_sample(root, name):
+    file = sample(root, name)
 
     def read():
         with mock.patch("nht_nerfstudio.formats.portable.check_safetensors"):  # The checksum would stop all damage.

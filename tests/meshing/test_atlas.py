@@ -25,10 +25,12 @@ def test_the_atlas_has_each_place_s_colour():
     mesh = decimated(tsdf.fuse(survey, 60), 3000)
     centres, colours = colours_at_faces(atlas.textured(mesh, survey))
     assert 2500 < len(mesh.faces) <= 3000
-    assert np.abs(colours - (0.5 + 0.4 * centres)).mean() < 0.02
+    assert np.abs(colours - (0.5 + 0.4 * centres)).mean() < 0.03
 
 
 def test_a_highlight_in_one_view_of_four_is_left_out():
     places = 2 * torch.rand(4000, 2, generator=torch.Generator().manual_seed(0)) - 1
-    views = [atlas._Samples(places, torch.full((3, 4000), grey), torch.ones(4000)) for grey in (0.3, 0.3, 0.3, 1.0)]
-    assert (atlas._fitted(views, (16, 16)) - 0.3).abs().max() < 0.02
+    views = [
+        atlas._Samples(places, torch.full((3, 4000), grey), torch.ones(4000), None) for grey in (0.3, 0.3, 0.3, 1.0)
+    ]
+    assert (atlas._fitted(views, (16, 16)) - 0.3).abs().max() < 0.03

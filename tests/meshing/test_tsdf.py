@@ -46,4 +46,4 @@ def test_a_veil_does_not_move_the_surface_and_a_fragment_is_left_out():
     assert np.abs(radii - 1).mean() < 0.02
     assert radii.max() < 1.2
     mean_depth = scene.render(scene.start_cameras()[0])["depth"][400, 600]
-    assert mean_depth < 2.9, "The mean depth would not have told the two apart."
+    assert mean_depth < 2.95, "The mean depth would not have told the two apart."

@@ -73,7 +73,7 @@ def test_other_primitives_have_a_recipe_for_each_device(capture, tmp_path, metho
     on_gpu = parse(method, [])
     on_gpu.machine.device_type = "cuda"
     schedule = settings_of(on_gpu).schedule
-    assert (schedule.steps, schedule.recipe.primitive, schedule.recipe.pixel_strides) == (30_000, kind, (1,))
+    assert (schedule.steps, schedule.recipe.primitive, schedule.recipe.pixel_strides) == (20_000, kind, (1,))
 
 
 def test_open_settings_are_saved_with_their_values(capture, tmp_path):

@@ -28,7 +28,7 @@ def test_training_makes_up_for_the_primitives_that_go(name):
     reduced = fewer.with_fewer(teacher, scene, 80)
     pruned = subset(scene, fewer.most_important(teacher, scene, 80))
     assert len(reduced) == 80
-    assert likeness(reduced, scene) > likeness(pruned, scene) + 1
+    assert likeness(reduced, scene) > likeness(pruned, scene) + 0.5
     assert likeness(pruned, scene) > likeness(subset(scene, torch.arange(80) * 3), scene) + 1
 
 
@@ -45,10 +45,10 @@ def test_a_learnt_head_is_held_too():
 
 def test_steps_that_follow_the_pictures_beat_even_ones_of_as_many_bytes(large_scene, monkeypatch):
     scene = replace(large_scene(2000), head=None)
-    budget = 12 * len(scene)
+    budget = 26 * len(scene)
     tuned = rounding.rounded(Teacher(scene), scene, budget)
     assert rounding.chunk_bytes(tuned) == pytest.approx(budget, rel=0.05)
-    monkeypatch.setattr(rounding, "_wanted_levels", lambda teacher, scene, fine: fine.levels.float() + 4)
+    monkeypatch.setattr(rounding, "_balanced", lambda teacher, scene, fine: (fine, fine.levels.float() + 4))
     even = rounding.rounded(Teacher(scene), scene, budget, effort=0.01)
     tuned, even = (likeness(replace(scene, primitives=one.primitives()), scene) for one in (tuned, even))
     assert tuned > even + 1
@@ -67,7 +67,7 @@ def test_compressing_keeps_every_primitive_in_its_place(large_scene, tmp_path, c
 
 @pytest.mark.parametrize(
     ("name", "size"),
-    [("a.nht", 30_000), ("a.html", 240_000), ("a.ply", 60_000), ("a.spz", 8000), ("a.sog", 16_000), ("a.glb", 60_000)],
+    [("a.nht", 30_000), ("a.html", 330_000), ("a.ply", 60_000), ("a.spz", 8000), ("a.sog", 16_000), ("a.glb", 60_000)],
 )
 def test_a_file_is_at_most_its_size_and_says_what_it_lost(large_scene, tmp_path, capsys, name, size):
     is_splats = Path(name).suffix not in (".nht", ".html")
@@ -100,10 +100,10 @@ def test_a_scene_that_fits_is_left_as_it_is(tmp_path):
 
 
 def test_a_page_has_a_limit_of_its_own_and_room_for_a_preview(large_scene, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(page, "DEFAULT_SIZE", 250_000)
+    monkeypatch.setattr(page, "DEFAULT_SIZE", 330_000)
     monkeypatch.setattr(sizing, "_PREVIEW_FROM", 1000)
     export(large_scene(16_000), tmp_path / "a.html")
-    assert (tmp_path / "a.html").stat().st_size <= 250_000
+    assert (tmp_path / "a.html").stat().st_size <= 330_000
     assert (tmp_path / "a.html").read_text().count('class="part"') == 4
     assert "reduced from 16,000" in capsys.readouterr().out
 

@@ -152,7 +152,7 @@ def test_a_point_takes_one_of_a_texts_matches_away(field):
     view = view_from_camera(field.camera, torch.device("cpu"))
     ids = ground_truth(VIEWS[0]).ids
     for clicks, has_tin in (([], True), ([click_in_start_camera(scene, camera, x, y, wanted=False)], False)):
-        shares = coverage(scene, selector.select(clicks, text, 0.7).mask(scene.primitives), view)[..., 0].numpy()
+        shares = coverage(scene, selector.select(clicks, text, 0.5).mask(scene.primitives), view)[..., 0].numpy()
         assert shares[ids == ball].mean() > 0.6
         assert shares[ids == tin].mean() > 0.6 if has_tin else shares[ids == tin].mean() < 0.2
 
