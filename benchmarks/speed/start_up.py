@@ -23,6 +23,7 @@ def start_up(data: Path, scene: Path, /, repeats: int = 3) -> None:
         waits = {
             "importing nerfstudio's ns-train": ([sys.executable, "-c", _IMPORT], "\n"),
             "ns-train nht, to the first step": (training, "Training on"),
+            "nht train, to the first step": (command_line("nht", "train", data, "--output-dir", folder), "Training on"),
             "nht --help": (command_line("nht", "--help"), "usage"),
             "nht export to .nht": (command_line("nht", "export", scene, Path(folder) / "copy.nht"), "Wrote"),
         }

@@ -32,6 +32,21 @@ def demo(
     run_demo(output_dir, steps, from_video)
 
 
+def train(
+    data: Annotated[Path, tyro.conf.arg(metavar="DATA")], /, effort: float = 1.0, output_dir: Path = Path("outputs")
+) -> None:
+    """Train as `ns-train nht` does, but start at once, open no viewer, and end by writing the web page.
+
+    Args:
+        data: A video, a folder of photos, or a capture with poses.
+        effort: How long you will wait, as a multiple of the usual time: 0.1 for a preview, 10 for a long run.
+        output_dir: The folder under which the run gets its own.
+    """
+    from nht_nerfstudio.cli.train import run_training
+
+    run_training(data.expanduser(), effort, output_dir.expanduser())
+
+
 def poses(
     source: Annotated[Path, tyro.conf.arg(metavar="SOURCE")], output: Annotated[Path, tyro.conf.arg(metavar="OUT")], /
 ) -> None:
@@ -61,6 +76,7 @@ def doctor(report: Path | None = None) -> None:
 COMMANDS: dict[str, Callable[..., None]] = {
     "demo": demo,
     "doctor": doctor,
+    "train": train,
     "poses": poses,
     "export": export,
     "view": view,
@@ -83,6 +99,6 @@ def main(arguments: list[str] | None = None) -> None:
         run_subcommand(
             COMMANDS,
             prog="nht",
-            description="Neural Harmonic Textures. Train with `ns-train nht`.",
+            description="Neural Harmonic Textures. `ns-train nht` is the full way to train.",
             args=arguments,
         )

@@ -5,13 +5,11 @@ from typing import Any
 
 from nerfstudio.utils.writer import EVENT_STORAGE, GLOBAL_BUFFER, LocalWriter
 
-from nht_nerfstudio.console import StatusLine, duration, say
+from nht_nerfstudio.console import say
+from nht_nerfstudio.run.pace import TrainingStatus
 
 # nerfstudio's loop logs the metrics of a step under this name.
 _METRICS_EVENT = "Train Metrics Dict"
-_PSNRS_AVERAGED = 10
-# At each step, the earlier steps' part in the measured pace shrinks by this factor.
-_PACE_DECAY = 0.98
 
 
 class ProgressWriter(LocalWriter):
@@ -20,8 +18,7 @@ class ProgressWriter(LocalWriter):
     def __init__(self, config: Any, banner_messages: list[str] | None = None) -> None:
         super().__init__(config, banner_messages)
         self._unprinted_banner = deque(banner_messages or [])
-        self._psnrs: deque[float] = deque(maxlen=_PSNRS_AVERAGED)
-        self._status = StatusLine()
+        self._status = TrainingStatus()
 
     def write_stats_log(self, step: int) -> None:
         for event in EVENT_STORAGE:
@@ -31,24 +28,6 @@ class ProgressWriter(LocalWriter):
     def _show(self, step: int, metrics: dict[str, Any]) -> None:
         while self._unprinted_banner:
             say(self._unprinted_banner.popleft())
-        self._psnrs.append(float(metrics["psnr"]))
-        psnr = sum(self._psnrs) / len(self._psnrs)
-        self._status.show(
-            f"step {step} of {GLOBAL_BUFFER['max_iter']} | {duration(metrics['seconds_left'])} left | "
-            f"PSNR {psnr:.2f} dB | {metrics['primitives']:,} primitives"
+        self._status.show_step(
+            step, GLOBAL_BUFFER["max_iter"], metrics["seconds_left"], metrics["psnr"], metrics["primitives"]
         )
-
-
-class Pace:
-    """Estimates the time left from the latest steps. Work is counted in shares of the whole run."""
-
-    def __init__(self) -> None:
-        self._seconds = 0.0
-        self._work = 0.0
-
-    def add_step(self, seconds: float, work: float) -> None:
-        self._seconds = _PACE_DECAY * self._seconds + seconds
-        self._work = _PACE_DECAY * self._work + work
-
-    def seconds_for(self, work: float) -> float:
-        return work * self._seconds / self._work

@@ -11,6 +11,7 @@ from nht_nerfstudio.plugin.auto import AUTO, Auto
 from nht_nerfstudio.plugin.pipeline import NHTPipelineConfig
 from nht_nerfstudio.plugin.progress import ProgressWriter
 from nht_nerfstudio.plugin.workarounds.config_hooks import HookedTrainerConfig
+from nht_nerfstudio.run.saving import SECONDS_PER_SAVE
 
 
 def _default_logging() -> LoggingConfig:
@@ -39,7 +40,7 @@ class RunSettings(HookedTrainerConfig):
     max_num_iterations: int | Auto | None = AUTO
     """The length of the run in steps, including those before a resume. With auto it is the method's or the resumed
     run's, and None lets the capture decide."""
-    seconds_per_save: float = 45.0
+    seconds_per_save: float = SECONDS_PER_SAVE
     """Save a checkpoint after this many seconds of training. A GPU trains at least 20 times as long as a save takes."""
     steps_per_save: int = 0
     """Save a checkpoint at every multiple of this step, as well as by the clock. 0 turns this off."""

@@ -1,16 +1,13 @@
 """The trainer: it starts a `Run` from ns-train's config, steps it from nerfstudio's loop, and saves it."""
 
-import time
 from contextlib import closing
 
 import torch
 
-from nht_nerfstudio.console import duration, say, warn
-from nht_nerfstudio.errors import InputError, exit_on_input_error
+from nht_nerfstudio.console import say, warn
+from nht_nerfstudio.errors import exit_on_input_error
 from nht_nerfstudio.plugin import processes
-from nht_nerfstudio.plugin.checkpoints import CheckpointSaver
 from nht_nerfstudio.plugin.pipeline import NHTPipeline
-from nht_nerfstudio.plugin.progress import Pace
 from nht_nerfstudio.plugin.request import (
     announce,
     choose_device,
@@ -20,20 +17,18 @@ from nht_nerfstudio.plugin.request import (
     request_from,
 )
 from nht_nerfstudio.plugin.settings import RunSettings
-from nht_nerfstudio.plugin.signals import StopSignals
 from nht_nerfstudio.plugin.workarounds.devices import true_local_rank
 from nht_nerfstudio.plugin.workarounds.run_folder import training_in
 from nht_nerfstudio.plugin.workarounds.training_loop import OwnStepTrainer, StepReport, TestMode
 from nht_nerfstudio.render.native import threads_to_kernels
 from nht_nerfstudio.run.card import resolve_for_device
-from nht_nerfstudio.run.reporting import report_on_run
+from nht_nerfstudio.run.pace import Pace
 from nht_nerfstudio.run.run import Run
+from nht_nerfstudio.run.saving import CheckpointSaver
 from nht_nerfstudio.run.settings import ANY_CAPTURE, resolve
+from nht_nerfstudio.run.signals import StopSignals
+from nht_nerfstudio.run.supervision import STEPS_PER_CHECK, Supervisor
 from nht_nerfstudio.training import ranks
-
-# Looking for divergence and for other ranks' signals waits for the device, so it does not happen at every step.
-_STEPS_PER_CHECK = 10
-_MAX_SKIPPED_IN_A_ROW = 20
 
 
 class NHTTrainer(OwnStepTrainer):
@@ -47,7 +42,7 @@ class NHTTrainer(OwnStepTrainer):
             self._fallback_warning = choose_device(config, local_rank)
         processes.join(config.machine, local_rank)
         super().__init__(config, local_rank, ranks.rank_count())
-        self._saver = CheckpointSaver(config, self.checkpoint_dir)
+        self._saver = CheckpointSaver(self.checkpoint_dir, config.seconds_per_save, config.save_only_latest_checkpoint)
         self._signals = StopSignals()
         self._pace = Pace()
 
@@ -70,6 +65,7 @@ class NHTTrainer(OwnStepTrainer):
         settings = resolve_for_device(self._request, capture.size(), capture.device)
         fill_in(self.config, settings)
         self.run = Run(capture, settings, self._resumed)
+        self._supervisor = Supervisor(self.run, self._saver, self._pace)
 
         self._start_step = self.run.steps_taken
         self.pipeline.model.scene = self.run.scene
@@ -89,44 +85,19 @@ class NHTTrainer(OwnStepTrainer):
             super().train()
 
     def take_step(self, step: int) -> StepReport:
-        began = time.monotonic()
-        if step == self._start_step:
-            self._saver.start_clock()
-
-        loss = self.run.step()
+        loss = self._supervisor.step()
         self.pipeline.model.scene = self.run.scene
-        if self.run.steps_taken % _STEPS_PER_CHECK == 0:
-            self._check_for_divergence()
-            if ranks.rank_count() > 1 and self._signals.any_rank_received(self.device):
-                self.stop_training = True
-
-        schedule = self.run.settings.schedule
-        work_done = schedule.work_done(step + 1)
-        self._pace.add_step(time.monotonic() - began, work_done - schedule.work_done(step))
+        is_check = ranks.rank_count() > 1 and self.run.steps_taken % STEPS_PER_CHECK == 0
+        if is_check and self._signals.any_rank_received(self.device):
+            self.stop_training = True
         if self._saver.is_due():
             self.save_checkpoint(step)
-        metrics = {
-            "psnr": loss.psnr,
-            "primitives": len(self.run.scene),
-            "seconds_left": self._pace.seconds_for(1 - work_done),
-        }
+        metrics = {"psnr": loss.psnr, "primitives": len(self.run.scene), "seconds_left": self._supervisor.seconds_left}
         return StepReport(loss.total, loss.terms, metrics)
 
     def save_checkpoint(self, step: int) -> None:
         """Saves the last step that was taken. `step` is ignored, since it is one ahead when the stock loop stops."""
         self._saver.save(self.run, self.stop_training)
-
-    def _check_for_divergence(self) -> None:
-        skipped = int(self.run.fit.skipped_in_a_row)
-        if skipped < _MAX_SKIPPED_IN_A_ROW:
-            return
-        message = (
-            f"The loss or its gradient has not been finite for {skipped} steps in a row, so training stops at step "
-            f"{self.run.steps_taken:,}. Lower the learning rates, or check the poses."
-        )
-        if self._saver.has_saved:
-            message += f" The checkpoint in {self.checkpoint_dir} is from before that."
-        raise InputError(message)
 
     def _on_signal(self) -> None:
         if ranks.rank_count() == 1:
@@ -136,24 +107,9 @@ class NHTTrainer(OwnStepTrainer):
 
     def _after_train(self) -> None:
         if self._signals.received is not None and not self.run.is_finished:
-            self.save_checkpoint(self.step)
-            message = f"\nStopped after {self.run.steps_taken:,} of {self.run.settings.schedule.steps:,} steps."
-            if self._saver.has_saved:
-                message += f" To go on, add --load-dir {self.checkpoint_dir}"
-            say(message)
+            self._supervisor.stop("add")
             return
-        if self.run.steps_taken > self._start_step:
-            seconds = self.run.seconds
-            say(
-                f"\nTrained {self.run.steps_taken - self._start_step:,} steps in {duration(seconds)} ({seconds:.1f} s)."
-            )
-        if self.run.fit.skipped_in_all:
-            say(f"{int(self.run.fit.skipped_in_all)} steps were skipped because their loss or gradient was not finite.")
-        if findings := self.run.fit.findings():
-            say(f"Found in the photos, and corrected: {'; '.join(findings)}.")
-        if self.run.is_finished:
-            self.save_checkpoint(self.step)  # Whatever happens to the report, the run is safe.
-            report_on_run(self.config.get_base_dir(), self.run)
+        self._supervisor.conclude(self.config.get_base_dir())
         if self._fallback_warning is not None:  # The same warning at the start has long scrolled away.
             warn(self._fallback_warning)
         super()._after_train()

@@ -17,8 +17,8 @@ from nerfstudio.utils.eval_utils import eval_setup
 from nht_nerfstudio import load
 from nht_nerfstudio.demo.capture import write_capture
 from nht_nerfstudio.formats import checkpoint as checkpoints
-from nht_nerfstudio.plugin.trainer import NHTTrainer
 from nht_nerfstudio.render.ray_grid import View
+from nht_nerfstudio.run.saving import CheckpointSaver
 from nht_nerfstudio.training import fit as fit_module
 from nht_nerfstudio.training.fit import Fit
 from nht_nerfstudio.training.loss import Loss
@@ -142,17 +142,17 @@ def test_saves_come_by_the_clock(capture, tmp_path, monkeypatch):
     clock = SimpleNamespace(now=0.0)
     clock.monotonic = lambda: clock.now
     saved = []
-    save = NHTTrainer.save_checkpoint
+    save = CheckpointSaver.save
 
-    def recorded_save(trainer, step):
+    def recorded_save(saver, run, is_stopping):
         saved.append(clock.now)
-        save(trainer, step)
+        save(saver, run, is_stopping)
 
     def tick(*_):
         clock.now += 10
 
-    monkeypatch.setattr("nht_nerfstudio.plugin.checkpoints.time", clock)
-    monkeypatch.setattr(NHTTrainer, "save_checkpoint", recorded_save)
+    monkeypatch.setattr("nht_nerfstudio.run.saving.time", clock)
+    monkeypatch.setattr(CheckpointSaver, "save", recorded_save)
     before_step(monkeypatch, tick)
     train(capture, tmp_path, *CPU)
     assert saved == [50, 100, 120, 120]  # The last step is saved before the report, and nerfstudio asks again.
