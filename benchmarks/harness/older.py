@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from nht_nerfstudio.run.run import Run
 
 _HAS_RUN = find_spec("nht_nerfstudio.run") is not None
+_REDUCES = find_spec("nht_nerfstudio.reduction") is not None
 _STATES_KIND = not issubclass(Primitives, tuple)
 
 
@@ -26,6 +27,11 @@ def preset_settings(method: str, device_type: str) -> dict[str, Any]:
     else:
         from nht_nerfstudio.plugin.presets import preset_for
     return preset_for(method, device_type).settings
+
+
+def keeping_every_primitive() -> dict[str, Any]:
+    """Returns the options with which `export` does not reduce a large scene to the size of a page."""
+    return {"size": "100GB"} if _REDUCES else {}
 
 
 def gaussians(means: Tensor, quats: Tensor, scales: Tensor, opacities: Tensor, features: Tensor) -> Primitives:

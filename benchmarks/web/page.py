@@ -97,7 +97,7 @@ def loading(source: Path, /, count: int = 1_000_000, repeats: int = 3) -> None:
     load_times = []
     sort_times = []
     with _browser_and_file() as (browser, file):
-        export(replace(scene, primitives=many), file)
+        export(replace(scene, primitives=many), file, **older.keeping_every_primitive())
         megabytes = file.stat().st_size / 1e6
         for _ in range(repeats):
             with _opened(browser, file, "camera=0", 64, 64, _TIME_SORTS_AND_DRAW_NOTHING) as page:

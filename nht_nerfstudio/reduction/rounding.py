@@ -52,6 +52,8 @@ def rounded(teacher: Teacher, scene: Scene, max_bytes: float, effort: float = 1.
     multiples = quantised.multiples()
     adam = GlobalAdam({"multiples": multiples})
     go_on = multiples.new_zeros(())
+    # Fresh memory of this size takes longer to get than to fill, so these two are used again at each step.
+    whole, values = torch.empty_like(multiples), torch.empty_like(multiples)
     for step in progress(range(steps), steps, "Compressing"):
         if step == resizing_step:  # The cost on bits has made room by now, which finer textures take up.
             trained = quantised._replace(columns=multiples * sizes + quantised.origins)
@@ -59,16 +61,16 @@ def rounded(teacher: Teacher, scene: Scene, max_bytes: float, effort: float = 1.
             sizes = quantised.steps()
             multiples.copy_(quantised.multiples())
         learns = rounding_steps > step
-        columns = torch.addcmul(quantised.origins, multiples.where(learns, multiples.round()), sizes).requires_grad_()
+        torch.where(learns, multiples, torch.round(multiples, out=whole), out=multiples)
+        columns = torch.addcmul(quantised.origins, multiples, sizes, out=values).detach().requires_grad_()
         teacher.teach(replace(scene, primitives=primitives_from(columns, scene.appearance)))
         assert columns.grad is not None
-        before = multiples.clone()
         adam.step({"multiples": columns.grad.nan_to_num_(0, 0, 0).mul_(_GRADIENT_GAIN)}, {"multiples": _RATE}, go_on)
         # A slope costs about log(1 + |x|) bits. Adam has scaled the pictures' gradient to about 1.
         slopes = multiples[:, first_slope:]
         if step < resizing_step:
             slopes -= _RATE * _PULL * slopes / (1 + slopes.abs()).square()
-        multiples.copy_(multiples.where(learns, before))
+        torch.where(learns, multiples, whole, out=multiples)
     return quantised._replace(columns=multiples.round() * sizes + quantised.origins)
 
 

@@ -27,6 +27,7 @@ _STRAY_JITTER = 0.15
 _PIXELS_PER_PRIMITIVE = 0.25
 _MIN_PIXELS = 16_000
 _MIN_COVERAGE = 0.2
+_FINE_STRIDES_UP_TO = 2.5
 # An error in the accumulation counts like one of this share of its size in a colour.
 _ACCUMULATION_WEIGHT = 0.3
 # The semantic head's strongest outputs are held too, scaled to this length.
@@ -44,7 +45,7 @@ class Teacher:
         centres = scene.primitives.centres
         self._viewpoints = nearby_views(extent, _NEAR_VIEWS, centres, generator)
         self._viewpoints += nearby_views(extent, _STRAY_VIEWS, centres, generator, _STRAY_JITTER)
-        self._ray_grids: dict[tuple[Optics, int], RayGrid] = {}
+        self._ray_grids: dict[tuple[Optics, float], RayGrid] = {}
         self._background = None if scene.background is None else torch.tensor(scene.background, device=device)
         self._coverage = _coverage_of(scene)
         self._head_rows = _strongest_outputs(scene)
@@ -55,7 +56,7 @@ class Teacher:
         optics, pose = self._viewpoints[photo_at(_SEED, self._lessons, len(self._viewpoints))]
         self._lessons += 1
         pixels = max(_MIN_PIXELS, _PIXELS_PER_PRIMITIVE * primitives)
-        stride = max(1, round(math.sqrt(optics.width * optics.height * self._coverage / pixels)))
+        stride = _usual_stride(math.sqrt(optics.width * optics.height * self._coverage / pixels))
         device = self.scene.decoder.device
         if (optics, stride) not in self._ray_grids:
             ray_grid = make_ray_grid(resized(optics, 1 / stride), device)
@@ -104,6 +105,11 @@ class Teacher:
             (gradient,) = torch.autograd.grad(drawn, leaf, signs)
             total.addcmul_(gradient, gradient, value=1 / (views * drawn[0].numel()))
         return total.nan_to_num_(0, 0, 0)
+
+
+def _usual_stride(stride: float) -> float:
+    """Views share a ray grid for each stride. Small ones go by quarters, since 1 has four times the pixels of 2."""
+    return round(stride) if stride > _FINE_STRIDES_UP_TO else max(1, round(4 * stride) / 4)
 
 
 @torch.no_grad()
