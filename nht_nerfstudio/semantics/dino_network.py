@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from nht_nerfstudio.semantics.encoder import Encoder, embedded_tokens
+from nht_nerfstudio.semantics.transformer import Mlp, by_head
 
 # DINOv2 was trained on photos that were normalised by ImageNet's statistics.
 _MEAN = 0.485, 0.456, 0.406
@@ -40,21 +41,9 @@ class Attention(nn.Module):
         self.output = nn.ModuleDict({"dense": nn.Linear(sizes.width, sizes.width)})
 
     def forward(self, tokens: Tensor) -> Tensor:
-        queries, keys, values = (
-            self.attention[name](tokens).unflatten(2, (self.heads, -1)).transpose(1, 2) for name in _PROJECTIONS
-        )
+        queries, keys, values = (by_head(self.attention[name](tokens), self.heads) for name in _PROJECTIONS)
         attended = nn.functional.scaled_dot_product_attention(queries, keys, values)
         return self.output["dense"](attended.transpose(1, 2).flatten(2))
-
-
-class Mlp(nn.Module):
-    def __init__(self, sizes: Sizes) -> None:
-        super().__init__()
-        self.fc1 = nn.Linear(sizes.width, sizes.mlp_width)
-        self.fc2 = nn.Linear(sizes.mlp_width, sizes.width)
-
-    def forward(self, tokens: Tensor) -> Tensor:
-        return self.fc2(nn.functional.gelu(self.fc1(tokens)))
 
 
 class GatedMlp(nn.Module):
@@ -75,7 +64,7 @@ class Block(nn.Module):
         self.attention = Attention(sizes)
         self.layer_scale1 = nn.ParameterDict({"lambda1": torch.ones(sizes.width)})
         self.norm2 = nn.LayerNorm(sizes.width, _NORM_EPSILON)
-        self.mlp = GatedMlp(sizes) if sizes.is_gated else Mlp(sizes)
+        self.mlp = GatedMlp(sizes) if sizes.is_gated else Mlp(sizes.width, sizes.mlp_width)
         self.layer_scale2 = nn.ParameterDict({"lambda1": torch.ones(sizes.width)})
 
     def forward(self, tokens: Tensor) -> Tensor:

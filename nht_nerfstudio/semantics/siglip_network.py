@@ -10,6 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from nht_nerfstudio.semantics.transformer import Mlp, by_head
+
 _NORM_EPSILON = 1e-6
 
 
@@ -23,10 +25,6 @@ class Sizes:
     """The number of tokens that the network was trained on."""
 
 
-def _by_head(tokens: Tensor, heads: int) -> Tensor:
-    return tokens.unflatten(2, (heads, -1)).transpose(1, 2)
-
-
 class Attention(nn.Module):
     def __init__(self, sizes: Sizes) -> None:
         super().__init__()
@@ -34,18 +32,8 @@ class Attention(nn.Module):
         self.q_proj, self.k_proj, self.v_proj, self.out_proj = (nn.Linear(sizes.width, sizes.width) for _ in range(4))
 
     def forward(self, tokens: Tensor) -> Tensor:
-        queries, keys, values = (_by_head(part(tokens), self.heads) for part in (self.q_proj, self.k_proj, self.v_proj))
+        queries, keys, values = (by_head(part(tokens), self.heads) for part in (self.q_proj, self.k_proj, self.v_proj))
         return self.out_proj(functional.scaled_dot_product_attention(queries, keys, values).transpose(1, 2).flatten(2))
-
-
-class Mlp(nn.Module):
-    def __init__(self, sizes: Sizes) -> None:
-        super().__init__()
-        self.fc1 = nn.Linear(sizes.width, sizes.mlp_width)
-        self.fc2 = nn.Linear(sizes.mlp_width, sizes.width)
-
-    def forward(self, tokens: Tensor) -> Tensor:
-        return self.fc2(functional.gelu(self.fc1(tokens), approximate="tanh"))
 
 
 class Block(nn.Module):
@@ -54,7 +42,7 @@ class Block(nn.Module):
         self.layer_norm1 = nn.LayerNorm(sizes.width, _NORM_EPSILON)
         self.self_attn = Attention(sizes)
         self.layer_norm2 = nn.LayerNorm(sizes.width, _NORM_EPSILON)
-        self.mlp = Mlp(sizes)
+        self.mlp = Mlp(sizes.width, sizes.mlp_width, approximate="tanh")
 
     def forward(self, tokens: Tensor) -> Tensor:
         tokens = tokens + self.self_attn(self.layer_norm1(tokens))
@@ -73,7 +61,7 @@ class PoolingHead(nn.Module):
         self.probe = nn.Parameter(torch.zeros(1, 1, sizes.width))
         self.attention = nn.MultiheadAttention(sizes.width, sizes.heads)
         self.layernorm = nn.LayerNorm(sizes.width, _NORM_EPSILON)
-        self.mlp = Mlp(sizes)
+        self.mlp = Mlp(sizes.width, sizes.mlp_width, approximate="tanh")
 
     def forward(self, tokens: Tensor, biases: Tensor) -> Tensor:
         """Embeds R regions of each picture's tokens [B, T, D]. `biases` [B, R, T] are the logarithms of their masks."""
@@ -81,7 +69,7 @@ class PoolingHead(nn.Module):
         inputs = self.probe, tokens, tokens
         weights = zip(self.attention.in_proj_weight.chunk(3), self.attention.in_proj_bias.chunk(3), strict=True)
         query, keys, values = (
-            _by_head(functional.linear(x, *pair), heads) for x, pair in zip(inputs, weights, strict=True)
+            by_head(functional.linear(x, *pair), heads) for x, pair in zip(inputs, weights, strict=True)
         )
         logits = query @ keys.mT / keys.shape[3] ** 0.5
         gathered = (logits + biases[:, None]).softmax(3) @ values
