@@ -5,6 +5,7 @@ from contextlib import closing
 from datetime import datetime
 from pathlib import Path
 
+from nht_nerfstudio.cli.export import export
 from nht_nerfstudio.console import say
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.locks import writing_alone
@@ -12,7 +13,7 @@ from nht_nerfstudio.render.devices import best_device
 from nht_nerfstudio.render.native import threads_to_kernels
 from nht_nerfstudio.run.budget import check_effort
 from nht_nerfstudio.run.config_file import write_config
-from nht_nerfstudio.run.pace import Pace, TrainingStatus
+from nht_nerfstudio.run.pace import TrainingStatus
 from nht_nerfstudio.run.run import Run, start_run
 from nht_nerfstudio.run.saving import CheckpointSaver
 from nht_nerfstudio.run.settings import Request
@@ -39,12 +40,12 @@ def run_training(data: Path, effort: float, output_dir: Path) -> None:
         _train(run, folder, resuming_command=f"run ns-train nht --data {shlex.quote(str(capture))}")
         say(f"The run's config is {folder / 'config.yml'}. Next comes its page.")
     run.release()
-    _write_page(folder, name)
+    export(folder / "config.yml", folder / f"{name}.html")
 
 
 def _train(run: Run, folder: Path, resuming_command: str) -> None:
     saver = CheckpointSaver(folder / "nerfstudio_models")
-    supervisor = Supervisor(run, saver, Pace())
+    supervisor = Supervisor(run, saver)
     status = TrainingStatus()
     signals = StopSignals()
     with threads_to_kernels(), signals.caught(lambda: None):
@@ -60,13 +61,6 @@ def _train(run: Run, folder: Path, resuming_command: str) -> None:
         else:
             supervisor.stop(resuming_command)
     signals.exit_if_received()
-
-
-def _write_page(folder: Path, name: str) -> None:
-    """The page is made from the checkpoint, so it is the one that `nht export` makes."""
-    from nht_nerfstudio.cli.export import export
-
-    export(folder / "config.yml", folder / f"{name}.html")
 
 
 def _experiment_name(data: Path) -> str:

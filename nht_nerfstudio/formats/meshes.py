@@ -1,4 +1,4 @@
-"""Meshes as binary glTF, OBJ and STL files. See docs/formats.md."""
+"""Meshes as binary glTF, OBJ and STL files. See docs/sharing.md."""
 
 import io
 import os

@@ -22,7 +22,6 @@ from nht_nerfstudio.plugin.workarounds.run_folder import training_in
 from nht_nerfstudio.plugin.workarounds.training_loop import OwnStepTrainer, StepReport, TestMode
 from nht_nerfstudio.render.native import threads_to_kernels
 from nht_nerfstudio.run.card import resolve_for_device
-from nht_nerfstudio.run.pace import Pace
 from nht_nerfstudio.run.run import Run
 from nht_nerfstudio.run.saving import CheckpointSaver
 from nht_nerfstudio.run.settings import ANY_CAPTURE, resolve
@@ -44,7 +43,6 @@ class NHTTrainer(OwnStepTrainer):
         super().__init__(config, local_rank, ranks.rank_count())
         self._saver = CheckpointSaver(self.checkpoint_dir, config.seconds_per_save, config.save_only_latest_checkpoint)
         self._signals = StopSignals()
-        self._pace = Pace()
 
     def setup(self, test_mode: TestMode = "val") -> None:
         with exit_on_input_error():
@@ -65,7 +63,7 @@ class NHTTrainer(OwnStepTrainer):
         settings = resolve_for_device(self._request, capture.size(), capture.device)
         fill_in(self.config, settings)
         self.run = Run(capture, settings, self._resumed)
-        self._supervisor = Supervisor(self.run, self._saver, self._pace)
+        self._supervisor = Supervisor(self.run, self._saver)
 
         self._start_step = self.run.steps_taken
         self.pipeline.model.scene = self.run.scene

@@ -20,10 +20,10 @@ _MAX_SKIPPED_IN_A_ROW = 20
 class Supervisor:
     """Takes the steps of a run for `ns-train` and for `nht train`."""
 
-    def __init__(self, run: Run, saver: CheckpointSaver, pace: Pace) -> None:
+    def __init__(self, run: Run, saver: CheckpointSaver) -> None:
         self._run = run
         self._saver = saver
-        self._pace = pace
+        self._pace = Pace()
         self._first_step = run.steps_taken
 
     @property
