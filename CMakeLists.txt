@@ -12,9 +12,15 @@ find_package(Threads REQUIRED)
 
 nanobind_add_module(_native NOMINSIZE
   csrc/bindings/module.cpp csrc/bindings/cpu.cpp csrc/bindings/ray_grid.cpp
-  csrc/cpu/binning.cpp csrc/cpu/engine.cpp csrc/cpu/levels.cpp csrc/cpu/threads.cpp)
+  csrc/cpu/binning.cpp csrc/cpu/engine.cpp csrc/cpu/levels.cpp csrc/cpu/threads.cpp
+  csrc/cpu/outputs.cpp csrc/cpu/picture_stages.cpp csrc/cpu/step.cpp csrc/cpu/step_loss.cpp)
 target_include_directories(_native PRIVATE csrc)
 target_link_libraries(_native PRIVATE Threads::Threads)
+if(NOT MSVC)
+  # These let the compiler vectorise loops that have a root or a comparison in them.
+  set_source_files_properties(csrc/cpu/outputs.cpp csrc/cpu/picture_stages.cpp csrc/cpu/step_loss.cpp
+    PROPERTIES COMPILE_OPTIONS "-fno-math-errno;-fno-trapping-math")
+endif()
 
 # Compiles the CPU kernels for one SIMD level. Further arguments are compiler flags.
 function(add_simd_level name lanes)
@@ -53,7 +59,7 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES
     add_simd_level(avx512 16 /arch:AVX512)
   else()
     add_simd_level(avx2 8 -mavx2 -mfma)
-    add_simd_level(avx512 16 -mavx512f -mavx512dq -mavx512bw -mavx512vl -mfma)
+    add_simd_level(avx512 16 -mavx512f -mavx512dq -mavx512bw -mavx512vl -mfma -mprfchw)
   endif()
 endif()
 

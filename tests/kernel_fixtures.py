@@ -19,6 +19,13 @@ def level(request):
         yield request.param
 
 
+@pytest.fixture
+def in_float32():
+    """Has the CPU decode pictures exactly, even where bfloat16 is faster."""
+    with native.use_rounding(False):
+        yield
+
+
 @pytest.fixture(params=backends.NAMES)
 def backend(request):
     """Runs a test on each back end."""

@@ -1,36 +1,17 @@
 // The CPU back end as Python sees it.
+#include <nanobind/stl/optional.h>
 #include <nanobind/stl/vector.h>
 
 #include "bindings/backend.h"
 #include "bindings/module.h"
+#include "bindings/step_args.h"
 #include "cpu/engine.h"
 #include "cpu/levels.h"
+#include "cpu/step.h"
 #include "cpu/threads.h"
 
 namespace nht::bindings {
 namespace {
-
-cpu::DecoderArgs read_sizes(const Field& args) {
-  cpu::DecoderArgs out{};
-  out.width = args["width"].as<int>();
-  out.layers = args["layers"].as<int>();
-  out.outputs = args["outputs"].as<int>();
-  require(out.width > 0 && out.width <= cpu::kMaxDecoderWidth && out.width % 16 == 0,
-          "width must be a multiple of 16, up to 1024");
-  require(out.layers > 0 && out.layers <= cpu::kMaxDecoderLayers, "layers must be from 1 to 16");
-  require(out.outputs > 0 && out.outputs <= 16, "outputs must be from 1 to 16");
-  return out;
-}
-
-// Reads a network that decodes a frame's tiles, and so has no pixels of its own.
-cpu::DecoderArgs read_network(const Field& network, const Frame& frame) {
-  cpu::DecoderArgs out = read_sizes(network);
-  out.channels = frame.channels;
-  out.directions = frame.rays.directions;
-  out.view = network["view"].data<float>({3, 4});
-  out.weights = network["weights"].data<float>({out.weight_count()});
-  return out;
-}
 
 cpu::DecoderArgs read_decoder(const Field& args) {
   cpu::DecoderArgs out = read_sizes(args);
@@ -74,45 +55,83 @@ cpu::Probe read_probe(const Field& probe, const cpu::DecoderArgs& args) {
   return out;
 }
 
-const cpu::Kernels& kernels_named(const std::string& level_name, nb::handle kind) {
+cpu::OutputArgs read_outputs(const Field& args) {
+  const Field rgb = args["rgb"];
+  Frame sizes{};
+  sizes.channels = kColours;
+  const int height = sizes.rays.height = image_side(rgb, 0);
+  const int width = sizes.rays.width = image_side(rgb, 1);
+  cpu::OutputArgs out;
+  out.pixels = int64_t(height) * width;
+  out.frame = read_blended<const float>(args["frame"], sizes);
+  require(out.frame.surface, "the frame must have a surface");
+  out.camera_to_world = args["camera_to_world"].data<float>({3, 4});
+  out.rgb = rgb.data<float>({height, width, kColours});
+  out.depth = args["depth"].data<float>({height, width, 1});
+  out.accumulation = args["accumulation"].data<float>({height, width, 1});
+  out.normals = args["normals"].data<float>({height, width, 3});
+  return out;
+}
+
+const cpu::Level& level_named(const std::string& level_name) {
   static const std::vector<cpu::Level> levels = cpu::usable_levels();
   for (const cpu::Level& level : levels) {
-    if (level.name == level_name) return level.kernels[read_kind(kind)];
+    if (level.name == level_name) return level;
   }
   throw std::invalid_argument("this processor has no SIMD level named " + level_name);
 }
 
+// A step's memory. Between the two passes it holds the render's arguments, so that their tensors live on.
+struct Workspace {
+  cpu::Step step;
+  nb::object rendered;
+  const cpu::Kernels* kernels = nullptr;
+};
+
 class Cpu : public Backend<cpu::Engine> {
  public:
   Cpu(const std::string& level, int threads, nb::handle kind)
-      : Backend({kernels_named(level, kind), threads}, kHost, /*half_features=*/false) {
+      : Backend({level_named(level).kernels[read_kind(kind)], threads}, kHost, /*half_features=*/false),
+        bfloat16_(level_named(level).bfloat16) {
     require(threads > 0, "threads must be positive");
   }
 
-  nb::object bin(nb::handle given, int64_t max_pairs, nb::handle first_pair_from_tile,
-                 const nb::callable& allocate) const {
+  nb::object bin(nb::handle given, int64_t max_pairs, nb::handle first_pair_from_tile, const nb::callable& allocate,
+                 nb::handle given_setup) const {
     const BinArgs args = read_bin(field(given, "bin"), layout());
+    const SetupArgs setup = given_setup.is_none() ? SetupArgs{} : read_setup(field(given_setup, "setup"), layout());
+    const bool sets_up = !given_setup.is_none();
+    require(!sets_up || setup.count == args.count, "set-up and binning must have as many primitives");
     int64_t* const first = field(first_pair_from_tile, "first_pair_from_tile").data<int64_t>({args.tree.tiles + 1});
     nb::object primitive_from_pair;
     {
       const nb::gil_scoped_release unlocked;
-      engine_.bin(args, max_pairs, first, [&](int64_t pairs) {
+      const auto allocate_pairs = [&](int64_t pairs) {
         const nb::gil_scoped_acquire locked;
         primitive_from_pair = allocate(pairs);
         return field(primitive_from_pair, "primitive_from_pair").data<int32_t>({pairs});
-      });
+      };
+      engine_.bin(args, max_pairs, first, allocate_pairs, sets_up ? &setup : nullptr);
     }
     return primitive_from_pair;
   }
 
-  void blend_and_decode(nb::handle given_frame, nb::handle given_network, nb::handle given_out) const {
+  void blend_and_decode(nb::handle given_frame, nb::handle given_network, nb::handle given_out,
+                        std::optional<bool> rounds) const {
     const Frame frame = read_frame(field(given_frame, "frame"), layout(), /*half_features=*/false).frame;
-    const cpu::DecoderArgs network = read_network(field(given_network, "network"), frame);
+    const cpu::DecoderArgs network = read_network(field(given_network, "network"), frame.channels, frame.rays);
     Frame of_colours = frame;
     of_colours.channels = network.outputs;
     const Blended<float> out = read_blended<float>(field(given_out, "out"), of_colours);
     const nb::gil_scoped_release unlocked;
-    engine_.blend_and_decode(frame, network, out);
+    const bool wants_to_round = rounds.value_or(bfloat16_ == cpu::Bfloat16::kFaster);
+    engine_.blend_and_decode(frame, network, out, wants_to_round && bfloat16_ != cpu::Bfloat16::kMissing);
+  }
+
+  void write_outputs(nb::handle given) const {
+    const cpu::OutputArgs args = read_outputs(field(given, "outputs"));
+    const nb::gil_scoped_release unlocked;
+    engine_.write_outputs(args);
   }
 
   void decode(nb::handle given, nb::handle given_out, nb::handle given_probe) const {
@@ -138,6 +157,41 @@ class Cpu : public Backend<cpu::Engine> {
     const nb::gil_scoped_release unlocked;
     engine_.photometric(args);
   }
+
+  bool render_step(Workspace& workspace, nb::handle given) const {
+    workspace.rendered.reset();
+    const cpu::StepRenderArgs args = read_step_render(field(given, "render"), layout());
+    {
+      const nb::gil_scoped_release unlocked;
+      if (!workspace.step.render(engine_, args)) return false;
+    }
+    workspace.rendered = nb::borrow(given);
+    workspace.kernels = &engine_.kernels;
+    return true;
+  }
+
+  nb::tuple backward_step(Workspace& workspace, nb::handle given) const {
+    const nb::object rendered = std::move(workspace.rendered);
+    require(rendered.is_valid() && workspace.kernels == &engine_.kernels, "these kernels have not rendered a step");
+    const cpu::StepBackwardArgs args =
+        read_step_backward(field(given, "backward"), workspace.step.rendered(), layout());
+    cpu::StepResult result;
+    {
+      const nb::gil_scoped_release unlocked;
+      result = workspace.step.backward(engine_, args);
+    }
+    return nb::make_tuple(result.image, result.rmse, result.coverage, result.depth, result.directions,
+                          result.empty_space, result.mse, result.loss_is_finite, result.gradients_are_finite);
+  }
+
+  void update_network(nb::handle given) const {
+    const cpu::NetworkUpdateArgs args = read_network_update(field(given, "update"));
+    const nb::gil_scoped_release unlocked;
+    engine_.update_network(args);
+  }
+
+ private:
+  cpu::Bfloat16 bfloat16_;
 };
 
 }  // namespace
@@ -151,14 +205,19 @@ void bind_cpu(nb::module_& module) {
   });
   module.def("parallel_seconds", cpu::parallel_seconds);
   nb::class_<cpu::HitLists>(module, "HitLists").def(nb::init<>()).def("hits_by_pair", &cpu::HitLists::hits_by_pair);
+  nb::class_<Workspace>(module, "Workspace").def(nb::init<>());
   Backend<cpu::Engine>::bind(module, "_CpuKernels");
   nb::class_<Cpu, Backend<cpu::Engine>>(module, "Cpu")
       .def(nb::init<const std::string&, int, nb::handle>())
-      .def("bin", &Cpu::bin)
-      .def("blend_and_decode", &Cpu::blend_and_decode)
+      .def("bin", &Cpu::bin, "bin"_a, "max_pairs"_a, "first_pair_from_tile"_a, "allocate"_a, "setup"_a = nb::none())
+      .def("write_outputs", &Cpu::write_outputs)
+      .def("blend_and_decode", &Cpu::blend_and_decode, "frame"_a, "network"_a, "out"_a, "rounds"_a.none())
       .def("decode", &Cpu::decode, "decoder"_a, "out"_a, "probe"_a.none())
       .def("decode_backward", &Cpu::decode_backward)
-      .def("photometric", &Cpu::photometric);
+      .def("photometric", &Cpu::photometric)
+      .def("render_step", &Cpu::render_step)
+      .def("backward_step", &Cpu::backward_step)
+      .def("update_network", &Cpu::update_network);
 }
 
 }  // namespace nht::bindings

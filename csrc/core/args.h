@@ -94,7 +94,7 @@ struct BinArgs {
   int64_t count;
   const float* shapes;    // [count] Shape
   const float* keys;      // [count]
-  const float* features;  // [count, feature_count], only checked here: see kMaxFeature
+  const float* features;  // [count, feature_count], only checked here: see kMaxFeature. The CPU takes null.
   int feature_count;
   float* outlines;  // out [count] on the CPU, or null: see cpu/outline.h
   ConeTree tree;
@@ -209,15 +209,18 @@ struct UpdateArgs {
   ParameterGroup groups[kGroups];
   int leading_features;  // This many of the first columns of the features learn at `leading_rate`.
   float leading_rate;
-  int vertices;                 // The features have this many vertices. It is 1 if the next field is 0.
+  int vertices;                 // The features have this many vertices. It is 1 if the next two fields are 0.
   float extra_variation_rate;   // A latent's variation over the vertices learns this much faster than its mean.
+  float variation_decay;        // Each step takes away this share of that variation.
   float means_rate_per_radius;  // Times a primitive's radius, this is added to the learning rate of its means.
   const float* seen;            // [count] only primitives with more than 0 here take a step; null for all
   Adam adam;
   float opacity_weight;  // This is the regulariser's gradient by each opacity.
   float scale_weight;    // This is the regulariser's gradient by each scale.
+  float needle_decay;    // Each step takes away this share of the gap between the two largest log scales.
   float noise;           // This scales the noise injection.
   uint32_t seed;
+  bool gradients_are_finite;   // If that is known, the CPU does not look for a primitive at fault.
   const float* fault_in_loss;  // [] 0 or 1; either fault skips the step
   float* fault_in_primitive;   // out [] must start as 0, and becomes 1 if a primitive is retired
 };

@@ -129,10 +129,10 @@ struct Gaussian {
   // The response is that of NHT's equation 1, at the ray's point of highest response as in 3DGUT
   // (https://arxiv.org/abs/2412.12507).
   // Cross products give the point without subtracting nearly equal numbers, however flat the Gaussian is.
-  template <class L>
-  static NHT_FN void intersect(const Shape& shape, const Ray<L>& ray, Hit<L>& hit) {
+  template <class S, class L>
+  static NHT_FN void intersect(const ShapeOf<S>& shape, const Ray<L>& ray, Hit<L>& hit) {
     const Vec3<L> direction = shape.whiten * ray.direction;
-    Vec3<L> origin = broadcast<L>(shape.eye);
+    Vec3<L> origin{L(shape.eye.x), L(shape.eye.y), L(shape.eye.z)};
     if (ray.has_origin) origin = origin + shape.whiten * ray.origin;
     const L inverse_norm2 = 1.0f / dot(direction, direction);
     const Vec3<L> moment = cross(direction, origin);
@@ -164,8 +164,8 @@ struct Gaussian {
 
   // Returns the gradient by the ray, from what intersect_backward gave for that one hit.
   // The hit's point is perpendicular to its direction, so the rows of `v.frame` give the lever back.
-  template <class L>
-  static NHT_FN RayGradient<L> ray_backward(const Shape& shape, const Hit<L>& hit, const Gradient<L>& v) {
+  template <class S, class L>
+  static NHT_FN RayGradient<L> ray_backward(const ShapeOf<S>& shape, const Hit<L>& hit, const Gradient<L>& v) {
     const Vec3<L> lever = v.frame * hit.direction * hit.inverse_norm2;
     return {transposed_times(shape.whiten, v.eye), transposed_times(shape.whiten, v.eye * hit.distance + lever)};
   }

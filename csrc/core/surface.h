@@ -16,8 +16,8 @@ struct Surface {
 static_assert(sizeof(Surface<float>) == kSurfacePlanes * sizeof(float));
 
 // Returns the factor, +1 or -1, that turns a normal towards the ray's origin.
-template <class L>
-NHT_FN L facing(Vec3<float> normal, Vec3<L> direction) {
+template <class S, class L>
+NHT_FN L facing(Vec3<S> normal, Vec3<L> direction) {
   return select(dot(normal, direction) > 0.0f, L(-1.0f), L(1.0f));
 }
 
@@ -39,10 +39,10 @@ NHT_FN void add_surface(const typename Primitive::Shape& shape, Vec3<L> directio
 }
 
 // Adds to `v_weight` and `v_shape`, and returns the gradient by the hit's distance.
-template <class Primitive, class L>
-NHT_FN L add_surface_backward(const typename Primitive::Shape& shape, Vec3<L> direction,
-                              const typename Primitive::template Hit<L>& hit, L weight, const Surface<L>& v_sum,
-                              L& v_weight, typename Primitive::template Gradient<L>& v_shape) {
+template <class Primitive, class Shape, class L>
+NHT_FN L add_surface_backward(const Shape& shape, Vec3<L> direction, const typename Primitive::template Hit<L>& hit,
+                              L weight, const Surface<L>& v_sum, L& v_weight,
+                              typename Primitive::template Gradient<L>& v_shape) {
   const L side = facing(shape.normal, direction), v_square = v_sum.square * hit.distance;
   v_weight = v_weight + (v_sum.distance + v_square) * hit.distance + dot(v_sum.normal, shape.normal) * side;
   v_shape.normal = v_shape.normal + v_sum.normal * (weight * side);

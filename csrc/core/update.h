@@ -67,6 +67,20 @@ NHT_FN L opacity_pull(const UpdateArgs& args, L logit) {
   return args.opacity_weight * opacity * (1.0f - opacity);
 }
 
+// A needle that the photos see end on, or behind other things, is a shard from anywhere else. So each step shortens
+// the longest axis a little towards the second longest. Where the photos need a needle, their steps outweigh that.
+template <class Primitive>
+NHT_FN void shorten_needle(const UpdateArgs& args, int64_t i) {
+  constexpr int kAxes = Primitive::kWidths.scales;
+  if constexpr (kAxes >= 2) {
+    float* const logs = args.groups[kScales].values + i * kAxes;
+    const float x = logs[0], y = logs[1], z = kAxes == 3 ? logs[kAxes - 1] : min(x, y);
+    const float longest = max(max(x, y), z), second = max(min(x, y), min(max(x, y), z));
+    const float limit = longest - args.needle_decay * (longest - second);
+    for (int axis = 0; axis < kAxes; ++axis) logs[axis] = min(logs[axis], limit);
+  }
+}
+
 // Noise injection (3DGS-MCMC, equation 8): a gate opens as the primitive fades.
 template <class Primitive>
 NHT_FN void add_noise(const UpdateArgs& args, int64_t i) {
@@ -91,6 +105,7 @@ NHT_FN void update_geometry(const UpdateArgs& args, int64_t i) {
       step_value(args.adam, scales, at, scales.rate, scale_pull(args, scales.values[at]));
     }
     step_value(args.adam, opacities, i, opacities.rate, opacity_pull(args, opacities.values[i]));
+    if (args.needle_decay != 0.0f) shorten_needle<Primitive>(args, i);
   }
   if (args.noise != 0.0f) add_noise<Primitive>(args, i);
 }
@@ -102,9 +117,11 @@ NHT_FN float feature_rate(const UpdateArgs& args, int column) {
 
 // A latent's mean over the vertices is the phase of its harmonics, and its variation is their frequency (NHT, section
 // 4.2). Adam's steps at the vertices mostly agree, so the frequency needs a higher rate to grow at all.
-// Returns what to subtract from a vertex's latent on top of Adam's own `step`.
-NHT_FN float extra_variation_step(const UpdateArgs& args, float step, float mean_step) {
-  return args.extra_variation_rate * (step - mean_step);
+// Where the photos leave the frequency free, those steps are a random walk, which a decay holds back as in AdamW.
+// This, less its mean over the vertices, is subtracted from a vertex's latent on top of Adam's own `step`.
+template <class L>
+NHT_FN L variation_step(const UpdateArgs& args, L step, L latent) {
+  return args.extra_variation_rate * step + args.variation_decay * latent;
 }
 
 // Looks for a primitive's fault before the step. One at fault is retired: it is made finite and invisible, and the

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "cpu/engine.h"
+#include "cpu/memory.h"
 #include "cpu/threads.h"
 
 namespace nht::cpu {
@@ -71,7 +72,7 @@ Found find_tiles(const Kernels& kernels, const BinArgs& args, int64_t begin, int
   for (int64_t i = begin; i < end; ++i) {
     const int32_t last = ends[i - begin];
     if (last == 0) continue;
-    if (kernels.has_finite_features(args, i)) {
+    if (!args.features || kernels.has_finite_features(args, i)) {
       found.primitives.push_back({ordered_bits(args.keys[i]), int32_t(i), first, last - first});
       found.pairs += last - first;
     }
@@ -139,17 +140,24 @@ struct Slab {
 }  // namespace
 
 void Engine::bin(const BinArgs& args, int64_t max_pairs, int64_t* first_pair_from_tile,
-                 const std::function<int32_t*(int64_t)>& allocate) const {
+                 const std::function<int32_t*(int64_t)>& allocate, const SetupArgs* setup) const {
+  if (setup) prefer_huge_pages(setup->shapes, args.count * kernels.layout.shape_floats);
+  prefer_huge_pages(args.outlines, args.count * kOutlineFloats);
   std::vector<Found> found(divide_up(args.count, kPrimitivesPerTask));
   std::atomic<int64_t> pairs{0}, primitives{0};
   parallel_ranges(threads, args.count, kPrimitivesPerTask, [&](int64_t begin, int64_t end) {
     if (pairs > max_pairs) return;
-    if (args.outlines) kernels.write_outlines(args.shapes, begin, end, args.outlines);
+    if (setup) {
+      kernels.setup_in_view(*setup, args, begin, end);
+    } else if (args.outlines) {
+      kernels.write_outlines(args.shapes, begin, end, args.outlines);
+    }
     const Found& part = found[begin / kPrimitivesPerTask] = find_tiles(kernels, args, begin, end);
     pairs += part.pairs;
     primitives += part.primitives.size();
   });
   int32_t* const primitive_from_pair = allocate(pairs);
+  prefer_huge_pages(primitive_from_pair, pairs);
 
   std::vector<Slab> slabs(std::clamp<int64_t>(primitives / kPrimitivesPerSlab, 1, threads));
   const std::vector<uint64_t> bounds = slab_bounds(found, primitives, int(slabs.size()));

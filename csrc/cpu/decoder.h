@@ -1,6 +1,7 @@
 // The decoder (NHT, section 4.3), forward and backward.
 // Lanes are pixels, and a chunk of pixels passes through all layers while it is in cache.
-// The backward pass computes the activations again, so none is ever stored for a whole frame.
+// No activation is ever stored for a whole frame. The gradient by the weights computes them again, and that by the
+// harmonics needs only a bit of each.
 // Neighbouring pixels are alike, so about half the units of a trained network are 0 all over a chunk. Those are
 // skipped.
 #pragma once
@@ -9,6 +10,7 @@
 #include "core/vector.h"
 #include "cpu/kernels.h"
 #include "cpu/matmul.h"
+#include "cpu/rounded_decoder.h"
 
 namespace nht::NHT_TARGET {
 
@@ -32,7 +34,7 @@ class ChunkDecoder {
   static constexpr int kChunk = cpu::kDecoderChunk;
 
   ChunkDecoder(const cpu::DecoderArgs& args, float* scratch)
-      : args_(args), width_(args.width), live_(args.live_inputs()) {
+      : args_(args), width_(args.width), depth_(args.merged_inputs()) {
     const auto take = [&](int64_t floats) { return (scratch += floats) - floats; };
     input_ = take(args.inputs() * kChunk);
     hidden_ = take(args.layers * width_ * kChunk);
@@ -41,35 +43,34 @@ class ChunkDecoder {
     v_next_ = take(width_ * kChunk);
     transposed_ = take(width_ * kChunk);
     v_input_ = take(args.inputs() * kChunk);
-    first_ = take(args.inputs() * width_);
-    v_first_ = take(args.inputs() * width_);
-
-    // The ones that pad the input act as a bias, so they are merged into a single input.
-    depth_ = live_ < args.inputs() ? live_ + 1 : live_;
-    memset(first_, 0, sizeof(float) * depth_ * width_);
-    memset(v_first_, 0, sizeof(float) * depth_ * width_);
-    each_first_weight([&](int stored, int merged) { first_[merged] += args.weights[stored]; });
-    for (int i = live_ * kChunk; i < depth_ * kChunk; ++i) input_[i] = 1.0f;
+    for (int i = args.live_inputs() * kChunk; i < depth_ * kChunk; ++i) input_[i] = 1.0f;
   }
 
-  // Decodes `count` <= kChunk pixels.
-  void forward(int64_t pixel, int count) {
+  // Decodes `count` <= kChunk pixels. `is_on` [layers, width] may be null.
+  void forward(int64_t pixel, int count, uint64_t* is_on = nullptr) {
     read(args_.harmonics, args_.channels, pixel, count, input_);
     if (args_.directions) encode_directions(pixel, count);
+    const AllRows units{width_};
+    if (args_.rounded_weights) {
+      RoundedLayers::run(args_, input_, activations(args_.layers - 1), v_, v_next_);
+      return last_layer(units);
+    }
     for (int layer = 0; layer < args_.layers; ++layer) {
       float* out = activations(layer);
-      const auto relu = [out](int at, Simd sum) { store(out + at, max(sum, Simd(0.0f))); };
+      const auto relu = [out](int row, int at, Simd sum) { store(out + row * kChunk + at, max(sum, Simd(0.0f))); };
       if (layer == 0) {
-        multiply({first_, 1, width_}, input_, width_, AllRows{depth_}, kChunk, relu);
+        multiply({args_.weights, 1, width_}, input_, units, AllRows{depth_}, kChunk, relu);
       } else {
-        multiply({args_.weights + offset(layer), width_, 1}, activations(layer - 1), width_, active_[layer - 1], kChunk,
-                 relu);
+        multiply({weights_of(layer), width_, 1}, activations(layer - 1), units, active_[layer - 1], kChunk, relu);
       }
-      find_active(out, active_[layer]);
+      if (is_on) {
+        find_bits(out, is_on + layer * width_);
+        list_active(is_on + layer * width_, active_[layer]);
+      } else {
+        find_active(out, active_[layer]);
+      }
     }
-    const int last = args_.layers - 1;
-    multiply({args_.weights + offset(args_.layers), width_, 1}, activations(last), args_.outputs, active_[last], kChunk,
-             [out = colours_](int at, Simd sum) { store(out + at, sigmoid(sum)); });
+    last_layer(active_[args_.layers - 1]);
   }
 
   void write_results(int64_t pixel, int count, const cpu::Decoded<float>& out) const {
@@ -83,8 +84,11 @@ class ChunkDecoder {
     for (int first = 0; first < probe.rows; first += width_) {
       const int rows = probe.rows - first < width_ ? probe.rows - first : width_;
       const float* const matrix = probe.matrix + first * (width_ + 1);
-      multiply({matrix, width_ + 1, 1}, activations(args_.layers - 1), rows, active_[args_.layers - 1], kChunk,
-               [=](int at, Simd sum) { store(results + at, sum + matrix[at / kChunk * (width_ + 1) + width_]); });
+      const auto with_bias = [=](int row, int at, Simd sum) {
+        store(results + row * kChunk + at, sum + matrix[row * (width_ + 1) + width_]);
+      };
+      const int last = args_.layers - 1;
+      multiply({matrix, width_ + 1, 1}, activations(last), AllRows{rows}, active_[last], kChunk, with_bias);
       for (int row = 0; row < rows; ++row) {
         const float* const result = results + row * kChunk;
         if (first + row < probe.kept) {
@@ -99,45 +103,73 @@ class ChunkDecoder {
     write(squares, 1, pixel, count, probe.out + probe.kept * args_.pixels);
   }
 
-  // Follows forward() on the same pixels. Adds to `v_weights`, except for the first layer.
+  // Follows forward() on the same pixels, and adds to `v_weights`.
   void backward(int64_t pixel, int count, const cpu::Decoded<const float>& v_out, float* v_harmonics,
                 float* v_weights) {
     float *v = v_, *v_next = v_next_;
-    read(v_out.colours, args_.outputs, pixel, count, v);
-    for (int at = 0; at < args_.outputs * kChunk; at += kLanes) {
-      store(v + at, output_backward(load(colours_ + at), load(v + at)));
-    }
+    logits_backward(v_out.colours, pixel, count, v);
     for (int layer = args_.layers; layer > 0; --layer) {
-      const int units = layer == args_.layers ? args_.outputs : width_;
       const float* below = activations(layer - 1);
-      add_outer_products(v, units, below, v_weights + offset(layer));
       const bool given = layer == args_.layers && v_out.hidden;
       if (given) read(v_out.hidden, width_, pixel, count, v_next);
-      const auto through_relu = [=](int at, Simd sum) {
+      const auto through_relu = [=](int row, int column, Simd sum) {
+        const int at = row * kChunk + column;
         store(v_next + at, select(load(below + at) > 0.0f, given ? sum + load(v_next + at) : sum, Simd(0.0f)));
       };
-      const Strided weights{args_.weights + offset(layer), 1, width_};
-      if (layer == args_.layers) {
-        multiply(weights, v, width_, AllRows{units}, kChunk, through_relu);
-      } else {
-        multiply(weights, v, width_, active_[layer], kChunk, through_relu);
-      }
+      with_units_of(layer, [&](const auto& units) {
+        add_outer_products(v, units, below, v_weights + offset(layer));
+        multiply({weights_of(layer), 1, width_}, v, active_[layer - 1], units, kChunk, through_relu);
+      });
       float* const spare = v;
       v = v_next;
       v_next = spare;
     }
-    add_outer_products(input_, depth_, v, v_first_);
-    multiply({first_, width_, 1}, v, args_.channels, active_[0], kChunk,
-             [out = v_input_](int at, Simd sum) { store(out + at, sum); });
-    write(v_input_, args_.channels, pixel, count, v_harmonics);
+    clear_inactive(v, active_[0]);
+    add_outer_products(input_, AllRows{depth_}, v, v_weights);
+    first_layer_backward(v, pixel, count, v_harmonics);
   }
 
-  void write_first_layer_gradient(float* v_weights) const {
-    each_first_weight([&](int stored, int merged) { v_weights[stored] = v_first_[merged]; });
+  // Gives the gradient by a whole chunk's harmonics alone, from the `colours` and `is_on` of its forward pass.
+  void backward_to_harmonics(int64_t pixel, const float* colours, const uint64_t* is_on, const float* v_colours,
+                             float* v_harmonics) {
+    float *v = v_, *v_next = v_next_;
+    read(colours, args_.outputs, pixel, kChunk, colours_);
+    logits_backward(v_colours, pixel, kChunk, v);
+    for (int layer = args_.layers; layer > 0; --layer) {
+      const uint64_t* const below = is_on + (layer - 1) * width_;
+      list_active(below, active_[layer - 1]);
+      const auto through_relu = [=](int row, int at, Simd sum) {
+        store(v_next + row * kChunk + at, keep_bits(sum, uint32_t(below[row] >> at)));
+      };
+      with_units_of(layer, [&](const auto& units) {
+        multiply({weights_of(layer), 1, width_}, v, active_[layer - 1], units, kChunk, through_relu);
+      });
+      float* const spare = v;
+      v = v_next;
+      v_next = spare;
+    }
+    first_layer_backward(v, pixel, kChunk, v_harmonics);
   }
 
  private:
   float* activations(int layer) const { return hidden_ + layer * width_ * kChunk; }
+
+  // Returns where the weights of a layer after the first start.
+  int offset(int layer) const { return width_ * (args_.inputs() + (layer - 1) * width_); }
+  const float* weights_of(int layer) const { return args_.weights + offset(layer); }
+
+  template <class RowList>
+  void last_layer(const RowList& units) {
+    multiply({weights_of(args_.layers), width_, 1}, activations(args_.layers - 1), AllRows{args_.outputs}, units,
+             kChunk, [out = colours_](int row, int at, Simd sum) { store(out + row * kChunk + at, sigmoid(sum)); });
+  }
+
+  // Calls `visit` with the rows of a layer's output that have a gradient. The last layer is number args_.layers.
+  template <class Visit>
+  void with_units_of(int layer, Visit visit) const {
+    if (layer == args_.layers) return visit(AllRows{args_.outputs});
+    visit(active_[layer]);
+  }
 
   void find_active(const float* units, SomeRows& active) const {
     int count = 0;
@@ -150,23 +182,52 @@ class ChunkDecoder {
     active.count = count;
   }
 
-  // Returns where the weights of a layer after the first start.
-  int offset(int layer) const { return width_ * (args_.inputs() + (layer - 1) * width_); }
-
-  // Pairs each stored weight of the first layer with its place in first_, which is [depth_, width_].
-  template <class Visit>
-  void each_first_weight(Visit visit) const {
-    const int inputs = args_.inputs();
-    for (int unit = 0; unit < width_; ++unit) {
-      for (int i = 0; i < inputs; ++i) visit(unit * inputs + i, (i < live_ ? i : live_) * width_ + unit);
+  void find_bits(const float* units, uint64_t* is_on) const {
+    for (int unit = 0; unit < width_; ++unit, units += kChunk) {
+      uint64_t all = 0;
+      NHT_UNROLL
+      for (int at = 0; at < kChunk; at += kLanes) all |= uint64_t(bits(load(units + at) > 0.0f)) << at;
+      is_on[unit] = all;
     }
   }
 
-  // sums[i, j] += the dot product over the pixels of a[i] and b[j], for the width_ rows of b.
-  void add_outer_products(const float* a, int rows, const float* b, float* sums) {
+  void list_active(const uint64_t* is_on, SomeRows& active) const {
+    int count = 0;
+    for (int unit = 0; unit < width_; ++unit) {
+      active.listed[count] = uint16_t(unit);
+      count += is_on[unit] != 0;
+    }
+    active.count = count;
+  }
+
+  void clear_inactive(float* units, const SomeRows& active) const {
+    for (int i = 0, unit = 0; i <= active.count; ++i, ++unit) {
+      const int end = i < active.count ? active[i] : width_;
+      for (; unit < end; ++unit) memset(units + unit * kChunk, 0, sizeof(float) * kChunk);
+    }
+  }
+
+  void logits_backward(const float* v_colours, int64_t pixel, int count, float* v_logits) const {
+    read(v_colours, args_.outputs, pixel, count, v_logits);
+    for (int at = 0; at < args_.outputs * kChunk; at += kLanes) {
+      store(v_logits + at, output_backward(load(colours_ + at), load(v_logits + at)));
+    }
+  }
+
+  void first_layer_backward(const float* v, int64_t pixel, int count, float* v_harmonics) {
+    multiply({args_.weights, width_, 1}, v, AllRows{args_.channels}, active_[0], kChunk,
+             [out = v_input_](int row, int at, Simd sum) { store(out + row * kChunk + at, sum); });
+    write(v_input_, args_.channels, pixel, count, v_harmonics);
+  }
+
+  // sums[i, j] += the dot product over the pixels of a[i] and b[j], for those `rows` of a and the width_ rows of b.
+  template <class RowList>
+  void add_outer_products(const float* a, const RowList& rows, const float* b, float* sums) {
     transpose_block(b, kChunk, width_, kChunk, transposed_, width_);
     multiply({a, kChunk, 1}, transposed_, rows, AllRows{kChunk}, width_,
-             [sums](int at, Simd sum) { store(sums + at, load(sums + at) + sum); });
+             [sums, width = width_](int row, int at, Simd sum) {
+               store(sums + row * width + at, load(sums + row * width + at) + sum);
+             });
   }
 
   void encode_directions(int64_t pixel, int count) {
@@ -205,10 +266,9 @@ class ChunkDecoder {
 
   const cpu::DecoderArgs& args_;
   const int width_;
-  const int live_;  // This many inputs are not padding.
-  int depth_;       // This is live_, plus one if there is any padding.
+  const int depth_;  // The first layer has this many inputs.
   SomeRows active_[cpu::kMaxDecoderLayers];
-  float *input_, *hidden_, *colours_, *v_, *v_next_, *transposed_, *v_input_, *first_, *v_first_;
+  float *input_, *hidden_, *colours_, *v_, *v_next_, *transposed_, *v_input_;
 };
 
 inline int chunk_size(int64_t pixel, int64_t end) {
@@ -234,7 +294,6 @@ inline void decode_backward(const cpu::DecoderArgs& args, int64_t begin, int64_t
     decoder.forward(pixel, chunk_size(pixel, end));
     decoder.backward(pixel, chunk_size(pixel, end), v_out, v_harmonics, v_weights);
   }
-  decoder.write_first_layer_gradient(v_weights);
 }
 
 }  // namespace nht::NHT_TARGET

@@ -18,6 +18,17 @@ struct HitRecorder {
 struct HitLists {
   std::vector<HitRecorder> tiles;
 
+  // Calls blend(recorder) with an empty recorder, and keeps what it has recorded as that tile's.
+  template <class Blend>
+  void record(int tile, Blend blend) {
+    thread_local HitRecorder recorder;
+    recorder.pairs.clear();
+    recorder.slots.clear();
+    blend(&recorder);
+    recorder.slots.resize(recorder.slots.size() + kWidestLanes);
+    tiles[tile] = recorder;  // The copy has no room to spare.
+  }
+
   // Returns how many hits each blended pair has, for benchmarks.
   std::vector<int> hits_by_pair() const {
     std::vector<int> counts;

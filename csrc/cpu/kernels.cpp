@@ -6,9 +6,10 @@
 #include "core/spherical.h"
 #include "cpu/blend.h"
 #include "cpu/blend_backward.h"
+#include "cpu/decoded_tile.h"
 #include "cpu/decoder.h"
+#include "cpu/muon.h"
 #include "cpu/photometric.h"
-#include "cpu/picture.h"
 #include "cpu/setup.h"
 #include "cpu/update.h"
 
@@ -22,6 +23,7 @@ constexpr cpu::Kernels kernels_for() {
   return {
       layout,
       setup<Primitive>,
+      setup_in_view<Primitive>,
       setup_backward<Primitive>,
       write_outlines,
       [](const BinArgs& args, const cpu::NodeVisit* visits, int64_t count, uint16_t* masks) {
@@ -33,9 +35,12 @@ constexpr cpu::Kernels kernels_for() {
       blend_to_image<Primitive>,
       blend_and_decode<Primitive>,
       blend_tile_backward<Primitive>,
+      blend_and_decode_backward<Primitive>,
       add_rows<Primitive>,
+      [](const float* values, int count) { return all_within(values, count, kMaxFinite); },
       retire_faulty,
       update<Primitive>,
+      muon,
       [](const SphericalArgs& args, int64_t begin, int64_t end) {
         for (int64_t i = begin; i < end; ++i) spherical_colour(args, i);
       },

@@ -23,6 +23,7 @@ struct TileHits {
 struct HitRecorder;
 void record_hits(HitRecorder& recorder, const BlendedPair* pairs, int pair_count, const uint16_t* hits);
 
+constexpr int64_t kPrimitivesPerTask = 512;
 constexpr int kWidestLanes = 16;
 constexpr int padded(int floats) { return (floats + kWidestLanes - 1) / kWidestLanes * kWidestLanes; }
 constexpr int padded_to_quads(int floats) { return (floats + 3) / 4 * 4; }
@@ -43,17 +44,21 @@ struct NodeVisit {
 
 constexpr int kOutlineFloats = 24;  // This is the size of an Outline, in cpu/outline.h.
 
-inline int64_t blend_scratch_floats(const Frame& frame) {
+// The blend keeps a tile's harmonics in two layouts: pixel by pixel, and block by block.
+inline int64_t tile_sums_floats(const Frame& frame) {
   return int64_t(padded(frame.latents)) * (frame.channels / frame.latents) * kTilePixels;
 }
+inline int64_t blend_scratch_floats(const Frame& frame) { return 2 * tile_sums_floats(frame); }
 
 constexpr int kViewChannels = 9;  // The view direction has this many spherical harmonics.
 constexpr int kMaxDecoderWidth = 1024;
 constexpr int kMaxDecoderLayers = 16;
 constexpr int kMaxDecoderOutputs = 16;
 constexpr int kDecoderChunk = 64;  // The activations of this many pixels stay in cache together.
+constexpr int kTileChunks = kTilePixels / kDecoderChunk;
 
 // A ReLU network with no biases and a sigmoid output, applied to each pixel.
+// The engine takes the weights as they are stored. The kernels take them, and give their gradient, as MergedWeights.
 struct DecoderArgs {
   int64_t pixels;
   int channels;
@@ -64,20 +69,61 @@ struct DecoderArgs {
   const float* harmonics;   // [channels, pixels]
   const float* directions;  // [3, pixels], or null for a network that sees no direction
   const float* view;        // [3, 4] affine map from a direction to the argument of the spherical harmonics
+  // A picture may round its products. These are then the hidden layers, each as [pairs of inputs, width] of bfloat16.
+  const uint32_t* rounded_weights = nullptr;
 
   // The input is the harmonics, the view's spherical harmonics, then ones.
   int live_inputs() const { return channels + (directions ? kViewChannels : 0); }
   int inputs() const { return padded(live_inputs()); }
+  int merged_inputs() const { return live_inputs() + (live_inputs() < inputs()); }
+  int input_pairs() const { return (merged_inputs() + 1) / 2; }
   int64_t weight_count() const { return int64_t(width) * (inputs() + (layers - 1) * width + 16); }
-  int64_t scratch_floats() const {
-    return int64_t(kDecoderChunk) * (2 * inputs() + (layers + 3) * width + 16) + 2 * int64_t(inputs()) * width;
-  }
+  int64_t scratch_floats() const { return int64_t(kDecoderChunk) * (2 * inputs() + (layers + 3) * width + 16); }
 };
 
-inline int64_t picture_scratch_floats(const Frame& frame, const DecoderArgs& network) {
+// The decoder takes a tile in chunks of 2x2 blocks. The closer its pixels are, the more units are off for all of them.
+// Returns a block's place in that order, which is its own inverse.
+constexpr int in_chunks(int block) { return (block & 9) | (block & 2) << 1 | (block & 4) >> 1; }
+
+// What a training step keeps of one tile, in that order.
+struct DecodedTile {
+  float* harmonics;  // [channels, kTilePixels]
+  float* colours;    // [outputs, kTilePixels]
+  uint64_t* is_on;   // [kTileChunks, layers, width] a bit for each pixel at which that ReLU is on
+};
+
+// The decoding of one tile, straight after its blend.
+struct TileDecoding {
+  const DecoderArgs& network;  // This has no pixels of its own.
+  bool skips_empty;            // Whether a chunk that nothing covers is left black.
+  HitRecorder* recorder;       // This and `kept` are null for a picture.
+  const DecodedTile* kept;
+};
+
+// Its backward pass. The gradient by the colours stands in place of that by the harmonics in BlendBackwardArgs.
+struct TileDecodingBackward {
+  const DecoderArgs& network;
+  DecodedTile kept;
+  uint32_t teaching_chunks;  // Bit i is set if chunk i adds to `v_weights`.
+  float* v_weights;          // out [weight_count()], if any chunk does
+};
+
+inline int64_t decoded_tile_scratch_floats(const Frame& frame, const DecoderArgs& network) {
   const int64_t planes = frame.channels + 3 + kMaxDecoderOutputs;
   return blend_scratch_floats(frame) + planes * kTilePixels + network.scratch_floats();
 }
+
+// One matrix's step of Muon: see nht_nerfstudio/training/muon.py. Both sides are multiples of 16.
+struct MuonArgs {
+  int rows;
+  int columns;
+  float* values;
+  const float* gradients;
+  float* momentum;
+  float rate;
+
+  int64_t scratch_floats() const { return int64_t(rows) * (3 * columns + 2 * rows); }
+};
 
 // What the network gives, or its gradient.
 template <class Float>
@@ -108,6 +154,8 @@ struct Kernels {
   Layout layout;
 
   void (*setup)(const SetupArgs& args, int64_t begin, int64_t end);
+  // This also writes the outlines.
+  void (*setup_in_view)(const SetupArgs& args, const BinArgs& binning, int64_t begin, int64_t end);
   void (*setup_backward)(const SetupBackwardArgs& args, int64_t begin, int64_t end);
 
   void (*write_outlines)(const float* shapes, int64_t begin, int64_t end, float* outlines);
@@ -121,18 +169,24 @@ struct Kernels {
   // `recorder` may be null.
   void (*blend_tile)(const Frame& frame, int tile, const Blended<float>& out, HitRecorder* recorder, float* scratch);
 
-  void (*blend_and_decode)(const Frame& frame, const DecoderArgs& network, int begin, int end,
-                           const Blended<float>& out, float* scratch);
+  void (*blend_and_decode)(const Frame& frame, int tile, const TileDecoding& decoding, const Blended<float>& out,
+                           float* scratch);
 
-  // Writes one row of gradients for each of the tile's blended pairs.
+  // These two write one row of gradients for each of the tile's blended pairs.
   void (*blend_tile_backward)(const Frame& frame, int tile, const BlendBackwardArgs& args, const TileHits& hits,
                               float* rows, float* scratch);
-  void (*add_rows)(const BlendBackwardArgs& args, int feature_count, const float* rows, const OwnedRow* owned,
+  void (*blend_and_decode_backward)(const Frame& frame, int tile, const TileDecodingBackward& decoding,
+                                    const BlendBackwardArgs& args, const TileHits& hits, float* rows, float* scratch);
+  // Returns true only if all the sums are finite, in the sense of core/update.h.
+  bool (*add_rows)(const BlendBackwardArgs& args, int feature_count, const float* rows, const OwnedRow* owned,
                    int64_t count, uint8_t* has_row);
+  bool (*are_finite)(const float* values, int count);
 
   // Returns whether any of the primitives was at fault.
   bool (*retire_faulty)(const UpdateArgs& args, int64_t begin, int64_t end);
   void (*update)(const UpdateArgs& args, int64_t begin, int64_t end);
+
+  void (*muon)(const MuonArgs& args, float* scratch);
 
   void (*spherical)(const SphericalArgs& args, int64_t begin, int64_t end);
 

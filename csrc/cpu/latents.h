@@ -109,6 +109,8 @@ struct Latents {
     return values;
   }
 
+  Latents() = default;
+
   NHT_FN explicit Latents(const Barycentric<L, kVertices>& values) {
     const auto at_origin = Texture::weights(vec3(0.0f, 0.0f, 0.0f), kUnit);
     base = values.of[0] * at_origin.of[0];

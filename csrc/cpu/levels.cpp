@@ -4,6 +4,8 @@
 
 #if defined(NHT_X86_LEVELS) && defined(_MSC_VER)
 #include <intrin.h>
+#elif defined(NHT_X86_LEVELS)
+#include <cpuid.h>
 #endif
 
 #define NHT_DECLARE_LEVEL(name)               \
@@ -38,12 +40,23 @@ bool has_avx512() {
 }
 #endif
 
+#if defined(NHT_X86_LEVELS) && !defined(_MSC_VER)
+// Some of Intel's processors have the instruction too. Its gain has been measured on AMD's alone.
+Bfloat16 avx512_bfloat16() {
+  unsigned eax = 0, ebx = 0, ecx = 0, edx = 0;
+  if (!__get_cpuid_count(7, 1, &eax, &ebx, &ecx, &edx) || !(eax & 1u << 5)) return Bfloat16::kMissing;
+  return __builtin_cpu_is("amd") ? Bfloat16::kFaster : Bfloat16::kSlower;
+}
+#elif defined(NHT_X86_LEVELS)
+Bfloat16 avx512_bfloat16() { return Bfloat16::kSlower; }
+#endif
+
 }  // namespace
 
 std::vector<Level> usable_levels() {
   std::vector<Level> levels;
 #if defined(NHT_X86_LEVELS)
-  if (has_avx2() && has_avx512()) levels.push_back({"avx512", avx512::kKernels});
+  if (has_avx2() && has_avx512()) levels.push_back({"avx512", avx512::kKernels, avx512_bfloat16()});
   if (has_avx2()) levels.push_back({"avx2", avx2::kKernels});
 #endif
   levels.push_back({"baseline", baseline::kKernels});

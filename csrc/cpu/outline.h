@@ -83,6 +83,14 @@ inline void write_outlines(const float* shapes, int64_t begin, int64_t end, floa
   }
 }
 
+// What a tracer tells of a ray. Alpha is the peak, or for a tracer that leaves the exponent, the peak times 2^exponent.
+// A miss has a peak of 0, and coordinates in the texture that may not be finite.
+template <class L>
+struct Traced {
+  L peak, exponent, distance;
+  Vec3<L> coordinates;
+};
+
 // Binning and blending meet the primitives through a tracer. This one serves every kind and every camera.
 template <class Primitive>
 struct ShapeTracer {
@@ -96,11 +104,13 @@ struct ShapeTracer {
     return Primitive::may_hit(shape, cone, shade...);
   }
 
-  // Fills the hit, and returns its coordinates in the texture.
+  static constexpr bool kLeavesExponent = false;
+
   template <class L>
-  static NHT_FN Vec3<L> intersect(const Record& shape, const Ray<L>& ray, typename Primitive::template Hit<L>& hit) {
+  static NHT_FN Traced<L> trace(const Record& shape, const Ray<L>& ray) {
+    typename Primitive::template Hit<L> hit;
     Primitive::intersect(shape, ray, hit);
-    return Primitive::point(hit);
+    return {hit.alpha, L(0.0f), hit.distance, Primitive::point(hit)};
   }
 };
 
@@ -123,18 +133,21 @@ struct OutlineTracer {
     return (across2 <= cutoff2 * (w * w + across2 * outline.inverse_eye2)) & (L(0.0f) <= min(w, cone.spread));
   }
 
-  // Fills the hit's alpha and distance alone. A miss has alpha 0, and coordinates that may not be finite.
+  static constexpr bool kLeavesExponent = true;
+
   template <class L>
-  static NHT_FN Vec3<L> intersect(const Record& outline, const Ray<L>& ray, Gaussian::Hit<L>& hit) {
+  static NHT_FN Traced<L> trace(const Record& outline, const Ray<L>& ray) {
     const Vec3<L> turned = outline.rows * ray.direction;
     const L across2 = turned.x * turned.x + turned.y * turned.y;
     const L inverse = 1.0f / (turned.z * turned.z + across2 * outline.inverse_eye2);
     const L radius2 = across2 * inverse;
     const L along = turned.z * inverse;
     const auto hits = (radius2 <= outline.cutoff2) & (turned.z > 0.0f);
-    hit.alpha = select(hits, min(outline.opacity * exp2_in_range(radius2 * -0.72134752f), L(kMaxAlpha)), L(0.0f));
-    hit.distance = select(hits, along * outline.range, L(0.0f));
-    return {turned.x * along, turned.y * along, radius2};
+    const L zero(0.0f);
+    return {select(hits, L(outline.opacity), zero),
+            select(hits, radius2 * -0.72134752f, zero),
+            select(hits, along * outline.range, zero),
+            {turned.x * along, turned.y * along, radius2}};
   }
 };
 

@@ -3,6 +3,7 @@
 
 #include "core/gaussian.h"
 #include "core/setup.h"
+#include "cpu/outline.h"
 #include "cpu/quads.h"
 
 namespace nht::NHT_TARGET {
@@ -40,6 +41,45 @@ inline void setup<Gaussian>(const SetupArgs& args, int64_t begin, int64_t end) {
   if (!args.centre_limits.apply) return;
   for (int64_t i = begin; i < end; ++i) {
     if (!is_within(args.centre_limits, shape_at<Gaussian>(args.shapes, i).centre)) args.keys[i] = INFINITY;
+  }
+}
+
+// Returns false only if no ray from the camera's centre can hit any of the rows' Gaussians, which have no pixel filter.
+NHT_FN bool may_be_seen(const SetupArgs& args, const ConeTree& tree, const Pose& pose, Rows rows) {
+  constexpr float kMostDeviations = 3.34f;  // Alpha has fallen to kMinAlpha by then.
+  constexpr float kChordPerSine = 1.42f;    // Up to a right angle, an angle's chord is less than this times its sine.
+  const Vec3<Simd> centre = pose.to_camera(rows.load<Vec3<Simd>>(args.parameters.means) - pose.position);
+  const Vec3<Simd> logs = rows.load<Vec3<Simd>>(args.parameters.scales);
+  const Simd reach = kMostDeviations * exp(clamp_log(max(logs.x, max(logs.y, logs.z))));
+  const Simd distance = length(centre);
+  if (bits(distance <= reach)) return true;
+  const float* const cones = tree.cones + int64_t(tree.nodes - 1) * kConeFloats * kFanOut;
+  for (int child = 0; child < kFanOut; ++child) {
+    const auto cone = Cone<float>::from([&](int field) NHT_INLINE { return cones[field * kFanOut + child]; });
+    if (cone.spread < 0.0f) continue;
+    const Vec3<Simd> off_axis = centre - cone.axis * distance;
+    const Simd most = distance * (cone.spread * kBoundMargin) + reach * kChordPerSine;
+    if (bits(dot(off_axis, off_axis) <= most * most)) return true;
+  }
+  return false;
+}
+
+// Sets up primitives [begin, end) for binning. Neighbouring rows are neighbours in space, so whole registers of
+// Gaussians lie outside the picture, and those get nothing but an infinite key.
+template <class Primitive>
+void setup_in_view(const SetupArgs& args, const BinArgs& binning, int64_t begin, int64_t end) {
+  if (!std::is_same_v<Primitive, Gaussian> || !binning.outlines) return setup<Primitive>(args, begin, end);
+  const Pose pose = Pose::read(args.camera.camera_to_world);
+  for (int64_t first = begin, last = begin; first < end; first = last + kLanes) {
+    for (last = first;
+         last < end && (args.pixel_filter > 0.0f || may_be_seen(args, binning.tree, pose, {last, end}));) {
+      last = last + kLanes < end ? last + kLanes : end;
+    }
+    if (last > first) {
+      setup<Primitive>(args, first, last);
+      write_outlines(args.shapes, first, last, binning.outlines);
+    }
+    for (int64_t i = last; i < last + kLanes && i < end; ++i) args.keys[i] = INFINITY;
   }
 }
 

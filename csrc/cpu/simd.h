@@ -103,8 +103,20 @@ constexpr float kLaneNumbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13
 NHT_FN Masks<1> first_lanes(int count) { return load(kLaneNumbers) < Simd(float(count)); }
 NHT_FN Simd keep_first(Simd x, int count) { return select(first_lanes(count), x, Simd(0.0f)); }
 
+NHT_FN Simd keep_bits(Simd x, uint32_t bits) { return Simd::from(where_bits(bits, x.raw[0])); }
+
+// All of the bits are set, or none.
+template <int K>
+NHT_FN Pack<K> keep_all_or_none(Pack<K> x, uint32_t bits) {
+  return Pack<K>::of([&](int k) NHT_INLINE { return Simd::from(and_bits(x.raw[k], bits)); });
+}
+
 // Reads no more than `count` floats. The other lanes are 0.
 NHT_FN Simd load_first(const float* from, int count) { return Simd::from(load_where(from, first_lanes(count).raw[0])); }
+
+NHT_FN void store_first(float* to, Simd x, int count) { store_where(to, x.raw[0], first_lanes(count).raw[0]); }
+
+constexpr int kLineFloats = 16;  // A cache line holds this many.
 
 // Starts loading the first two and the last two cache lines of a range, which is all of it up to 256 bytes.
 NHT_FN void prefetch_ends(const void* from, size_t bytes) {

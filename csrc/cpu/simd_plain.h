@@ -44,6 +44,7 @@ NHT_LANEWISE(Floats, choose(const Ints& mask, const Floats& yes, const Floats& n
 NHT_LANEWISE(Floats, square_root(const Floats& x), sqrtf(x[i]))
 NHT_LANEWISE(Floats, smaller(const Floats& a, const Floats& b), min(a[i], b[i]))
 NHT_LANEWISE(Floats, larger(const Floats& a, const Floats& b), max(a[i], b[i]))
+NHT_LANEWISE(Floats, where_bits(uint32_t bits, const Floats& x), bits >> i & 1 ? x[i] : 0.0f)
 NHT_LANEWISE(Floats, load_where(const float* from, const Ints& mask), mask[i] ? from[i] : 0.0f)
 
 template <class Address>
@@ -60,6 +61,23 @@ Floats change_bits(Floats x, Change change) {
   for (uint32_t& lane : bits) lane = change(lane);
   memcpy(&x, bits, sizeof x);
   return x;
+}
+
+inline Floats and_bits(Floats x, uint32_t mask) {
+  return change_bits(x, [mask](uint32_t bits) { return bits & mask; });
+}
+
+inline Floats rounded_pair(const Floats& low, Floats high) {
+  uint32_t low_bits[kLanes];
+  memcpy(low_bits, &low, sizeof low);
+  const uint32_t* next = low_bits;
+  return change_bits(high, [&](uint32_t bits) { return (*next++ + 0x8000u) >> 16 | ((bits + 0x8000u) & 0xFFFF0000u); });
+}
+
+inline Floats add_pair_products(const Floats& sum, const Floats& pairs, uint32_t pair) {
+  const auto low = [](Floats x) { return change_bits(x, [](uint32_t bits) { return bits << 16; }); };
+  const Floats factors = change_bits(pairs, [pair](uint32_t) { return pair; });
+  return sum + low(pairs) * low(factors) + and_bits(pairs, 0xFFFF0000u) * and_bits(factors, 0xFFFF0000u);
 }
 
 inline Floats exponent_from_low_bits(Floats x) {
@@ -83,6 +101,10 @@ inline uint32_t lane_bits(const Ints& mask) {
   return bits;
 }
 
+inline void store_where(float* to, const Floats& x, const Ints& mask) {
+  for (int i = 0; i < kLanes && mask[i]; ++i) to[i] = x[i];
+}
+
 inline void store_quad(float* to, const Floats& x, int index) { memcpy(to, x.lane + 4 * index, 4 * sizeof(float)); }
 
 inline void store_shifted(uint16_t* to, const uint16_t* from, uint16_t shift) {
@@ -96,5 +118,6 @@ inline int lowest_bit(uint64_t bits) {
 }
 
 inline void prefetch(const void*) {}
+inline void prefetch_to_write(const void*) {}
 
 }  // namespace nht::NHT_TARGET

@@ -24,6 +24,7 @@ typedef uint32_t Words __attribute__((vector_size(4 * kLanes)));
 
 NHT_FN Floats splat(float x) { return x - Floats{}; }
 NHT_FN Floats choose(Ints mask, Floats yes, Floats no) { return mask < 0 ? yes : no; }
+NHT_FN Floats and_bits(Floats x, uint32_t bits) { return (Floats)((Words)x & bits); }
 NHT_FN Floats exponent_from_low_bits(Floats x) { return (Floats)((Words)x << 23); }
 NHT_FN Floats low_bits_from_exponent(Floats x) { return (Floats)((Words)x >> 23 | 0x4B400000); }
 
@@ -64,10 +65,44 @@ NHT_FN Floats larger(Floats a, Floats b) { return a > b ? a : b; }
 NHT_FN Floats entries_from_low_bits(const float* table, Floats x) {
 #if defined(__AVX512DQ__) && NHT_LANES == 16
   return _mm512_permutex2var_ps(_mm512_loadu_ps(table), (__m512i)x, _mm512_loadu_ps(table + kLanes));
+#elif defined(__AVX2__) && NHT_LANES == 8
+  const __m256 low = _mm256_permutevar8x32_ps(_mm256_loadu_ps(table), (__m256i)x);
+  const __m256 high = _mm256_permutevar8x32_ps(_mm256_loadu_ps(table + kLanes), (__m256i)x);
+  return _mm256_blendv_ps(low, high, (Floats)((Words)x << 28));
 #else
   const Words index = (Words)x % (2 * kLanes);
   for (int i = 0; i < kLanes; ++i) x[i] = table[index[i]];
   return x;
+#endif
+}
+
+// Rounds both to bfloat16, and puts them in the two halves of each lane.
+NHT_FN Floats rounded_pair(Floats low, Floats high) {
+  return (Floats)(((Words)low + 0x8000u) >> 16 | (((Words)high + 0x8000u) & 0xFFFF0000u));
+}
+
+// Adds the products of each lane's pair of bfloat16 with another such pair.
+NHT_FN Floats add_pair_products(Floats sum, Floats pairs, uint32_t pair) {
+  const Words factors = Words{} + pair;
+#if defined(__AVX512DQ__) && NHT_LANES == 16
+  // Not every processor of this level has the instruction, so the compiler is not told of it. See cpu/levels.h.
+  asm("vdpbf16ps %2, %1, %0" : "+v"(sum) : "v"(pairs), "v"(factors));
+  return sum;
+#else
+  const auto low = [](Words x) NHT_INLINE { return (Floats)(x << 16); };
+  const auto high = [](Words x) NHT_INLINE { return (Floats)(x & 0xFFFF0000u); };
+  return sum + low((Words)pairs) * low(factors) + high((Words)pairs) * high(factors);
+#endif
+}
+
+// Keeps the lanes whose bits are set. The others are 0.
+NHT_FN Floats where_bits(uint32_t bits, Floats x) {
+#if defined(__AVX512DQ__) && NHT_LANES == 16
+  return _mm512_maskz_mov_ps(__mmask16(bits), x);
+#else
+  Words lane_bit = {};
+  for (int i = 0; i < kLanes; ++i) lane_bit[i] = 1u << i;
+  return (Floats)((Ints)x & ((lane_bit & bits) == lane_bit));
 #endif
 }
 
@@ -82,6 +117,19 @@ NHT_FN Floats load_where(const float* from, Ints mask) {
   if (mask[kLanes - 1]) return memcpy(&x, from, sizeof x), x;
   for (int i = 0; i < kLanes; ++i) x[i] = mask[i] ? from[i] : 0.0f;
   return x;
+#endif
+}
+
+// Writes the lanes of the mask alone, which must be the first ones.
+NHT_FN void store_where(float* to, Floats x, Ints mask) {
+#if defined(__AVX512DQ__) && NHT_LANES == 16
+  _mm512_mask_storeu_ps(to, __mmask16(lane_bits(mask)), x);
+#else
+  // AVX's own masked store is very slow on AMD's processors.
+  constexpr uint32_t kFirstHalf = (1u << kLanes / 2) - 1;
+  if (mask[kLanes - 1]) return void(memcpy(to, &x, sizeof x));
+  if (lane_bits(mask) == kFirstHalf) return void(memcpy(to, &x, sizeof x / 2));
+  for (int i = 0; i < kLanes && mask[i]; ++i) to[i] = x[i];
 #endif
 }
 
@@ -118,6 +166,17 @@ NHT_FN void store_shifted(uint16_t* to, const uint16_t* from, uint16_t shift) {
   memcpy(to, &shorts, sizeof shorts);
 }
 
+// Where an instruction does it, this lists base + i for each bit i of 16 that is set, and returns how many.
+#if defined(__AVX512DQ__) && NHT_LANES == 16
+#define NHT_COMPRESSES
+NHT_FN int compress_counting(uint32_t bits, int base, uint16_t* list) {
+  const Ints numbers = Ints{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} + base;
+  const __m512i listed = _mm512_mask_compress_epi32((__m512i)numbers, __mmask16(bits), (__m512i)numbers);
+  _mm256_storeu_si256(reinterpret_cast<__m256i*>(list), _mm512_maskz_cvtepi32_epi16(0xFFFF, listed));
+  return __builtin_popcount(bits);
+}
+#endif
+
 // Lane kI of the result is lane Index::of(kI) of a and b laid end to end.
 template <class Index, int... kI>
 NHT_FN Floats shuffle(Floats a, Floats b) {
@@ -134,5 +193,6 @@ NHT_FN Floats shuffle(Floats a, Floats b) {
 
 NHT_FN int lowest_bit(uint64_t bits) { return __builtin_ctzll(bits); }
 NHT_FN void prefetch(const void* address) { __builtin_prefetch(address); }
+NHT_FN void prefetch_to_write(const void* address) { __builtin_prefetch(address, 1); }
 
 }  // namespace nht::NHT_TARGET

@@ -7,8 +7,9 @@
 
 namespace nht::cpu {
 
-// Runs task(i) for each i in [0, count) on up to `threads` threads, the caller's among them. Tasks are handed out
-// one by one, with denormal floats flushed to zero. An exception from a task is thrown again here.
+// Runs task(i) for each i in [0, count) on up to `threads` threads, the caller's among them.
+// Task i goes to thread i % threads, unless another runs out of work first. So what it writes is mostly in the same
+// core's cache the next time. Denormal floats are flushed to zero. An exception from a task is thrown again here.
 void parallel_for(int threads, int64_t count, const std::function<void(int64_t)>& task);
 
 // Returns the seconds that the calling thread has spent in parallel_for with more than one task. Benchmarks take the

@@ -27,11 +27,15 @@ inline constexpr BitTable kBitTable;
 
 // Lists base + i for each bit i of 16 that is set, with no branch, and returns how many. It writes up to 16 entries.
 NHT_FN int list_bits(uint32_t bits, int base, uint16_t* list) {
+#if defined(NHT_COMPRESSES)
+  return compress_counting(bits, base, list);
+#else
   const uint32_t low = bits & 0xFF, high = bits >> 8;
   const int first_count = kBitTable.counts[low];
   store_shifted(list, kBitTable.positions[low], uint16_t(base));
   store_shifted(list + first_count, kBitTable.positions[high], uint16_t(base + 8));
   return first_count + kBitTable.counts[high];
+#endif
 }
 
 // Per-pixel data of a tile is laid out [block, plane] Block. Pixels past the image's edge read as zero.
@@ -62,6 +66,16 @@ class Tile {
     each_run(planes, [&](int64_t in_image, int in_tile, size_t bytes) {
       memcpy(image + in_image, static_cast<const float*>(blocks) + in_tile, bytes);
     });
+  }
+
+  // Starts to fetch the tile's part of an image that is about to be written. Each of its rows is in other cache lines.
+  void prepare_to_write(float* image, int planes) const {
+    const int rows = rays_.height - corner_.y < kTileSide ? rays_.height - corner_.y : kTileSide;
+    const int last = (rays_.width - corner_.x < kTileSide ? rays_.width - corner_.x : kTileSide) - 1;
+    for (int plane = 0; image && plane < planes; ++plane) {
+      float* row = image + (int64_t(plane) * rays_.height + corner_.y) * rays_.width + corner_.x;
+      for (int y = 0; y < rows; ++y) prefetch_to_write(row + y * int64_t(rays_.width) + last);
+    }
   }
 
  private:

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "core/update.h"
+#include "cpu/kernels.h"
 #include "cpu/simd.h"
 
 namespace nht::NHT_TARGET {
@@ -12,19 +13,33 @@ inline bool retire_faulty(const UpdateArgs& args, int64_t begin, int64_t end) {
   return faulty;
 }
 
-// `steps` are the steps that Adam has just taken for one primitive's features, before their learning rate.
+// Steps one primitive's features, a register of latents at a time. `rates` has the learning rate of each column.
 template <int kVertices>
-NHT_FN void step_variation(const UpdateArgs& args, const float* __restrict steps, float* __restrict values) {
-  const int latents = args.groups[kFeatures].width / kVertices;
-  float mean_steps[kMaxFeatures / kVertices];
-  for (int latent = 0; latent < latents; ++latent) {
-    float sum = 0.0f;
-    for (int vertex = 0; vertex < kVertices; ++vertex) sum += steps[vertex * latents + latent];
-    mean_steps[latent] = sum * (1.0f / kVertices);
-  }
-  for (int first = 0; first < kVertices * latents; first += latents) {
-    for (int latent = 0; latent < latents; ++latent) {
-      values[first + latent] -= extra_variation_step(args, steps[first + latent], mean_steps[latent]);
+NHT_FN void step_features(const UpdateArgs& args, const float* rates, int64_t i) {
+  const ParameterGroup& features = args.groups[kFeatures];
+  const int latents = features.width / kVertices;
+  for (int latent = 0; latent < latents; latent += kLanes) {
+    const int count = latents - latent;
+    const int64_t start = i * features.width + latent;
+    // All is read before anything is written, since a load that overlaps a recent store has to wait for it.
+    Simd values[kVertices], first[kVertices], second[kVertices], mean_variation = 0.0f;
+    NHT_UNROLL
+    for (int vertex = 0; vertex < kVertices; ++vertex) {
+      const int64_t at = start + vertex * latents;
+      first[vertex] = load_first(features.exp_avg + at, count);
+      second[vertex] = load_first(features.exp_avg_sq + at, count);
+      const Simd value = load_first(features.values + at, count);
+      const Simd step = adam_step(args.adam, load_first(features.gradients + at, count), first[vertex], second[vertex]);
+      const Simd variation = variation_step(args, step, value);
+      values[vertex] = value - load(rates + vertex * latents + latent) * step - variation;
+      mean_variation = mean_variation + variation * (1.0f / kVertices);
+    }
+    NHT_UNROLL
+    for (int vertex = 0; vertex < kVertices; ++vertex) {
+      const int64_t at = start + vertex * latents;
+      store_first(features.values + at, values[vertex] + mean_variation, count);
+      store_first(features.exp_avg + at, first[vertex], count);
+      store_first(features.exp_avg_sq + at, second[vertex], count);
     }
   }
 }
@@ -74,45 +89,48 @@ NHT_FN void update_geometry_chunk(const UpdateArgs& args, int64_t first, int cou
                               [&](auto value) NHT_INLINE { return scale_pull(args, value); });
     step_rows<1>(args.adam, args.groups[kOpacities], first, count, rate_of(kOpacities),
                  [&](auto value) NHT_INLINE { return opacity_pull(args, value); });
+    for (int i = 0; args.needle_decay != 0.0f && i < count; ++i) {
+      if (means_rates[i] != kNoStep) shorten_needle<Primitive>(args, first + i);
+    }
   }
   for (int i = 0; args.noise != 0.0f && i < count; ++i) add_noise<Primitive>(args, first + i);
 }
 
 template <class Primitive>
 void update(const UpdateArgs& shared, int64_t begin, int64_t end) {
-  constexpr int kAhead = 4;
-  constexpr int kLineFloats = 16;
+  constexpr int kAhead = 8;
   const UpdateArgs args = shared;  // No store can alias this copy.
   if (step_is_skipped(args)) return;
   for (int64_t first = begin; args.groups[kMeans].gradients && first < end; first += kGeometryChunk) {
     update_geometry_chunk<Primitive>(args, first, end - first < kGeometryChunk ? int(end - first) : kGeometryChunk);
   }
   const ParameterGroup features = args.groups[kFeatures];
-  float rates[kMaxFeatures];
-  float steps[kMaxFeatures];
+  float rates[kMaxFeatures + kLanes] = {};
   for (int column = 0; column < features.width; ++column) rates[column] = feature_rate(args, column);
 
-  for (int64_t i = begin; i < end; ++i) {
-    if (i + kAhead < end && takes_step(args, i + kAhead)) {
-      for (int64_t at = (i + kAhead) * features.width; at < (i + kAhead + 1) * features.width; at += kLineFloats) {
-        prefetch(features.values + at);
-        prefetch(features.exp_avg + at);
-        prefetch(features.exp_avg_sq + at);
-      }
+  for (int64_t first = begin; first < end; first += cpu::kPrimitivesPerTask) {
+    int64_t listed[cpu::kPrimitivesPerTask + 1];
+    int count = 0;
+    for (int64_t i = first; i < end && i < first + cpu::kPrimitivesPerTask; ++i) {
+      listed[count] = i;
+      count += takes_step(args, i);
     }
-    if (!takes_step(args, i)) continue;
-    for_lanes(features.width, [&](auto zero, int64_t column) {
-      using L = decltype(zero);
-      const int64_t at = i * features.width + column;
-      L first = load<L>(features.exp_avg + at), second = load<L>(features.exp_avg_sq + at);
-      const L step = adam_step(args.adam, load<L>(features.gradients + at), first, second);
-      store(features.values + at, load<L>(features.values + at) - load<L>(rates + column) * step);
-      store(features.exp_avg + at, first);
-      store(features.exp_avg_sq + at, second);
-      store(steps + column, step);
-    });
-    if (args.extra_variation_rate != 0.0f) {
-      step_variation<Primitive::kVertices>(args, steps, features.values + i * features.width);
+    for (int place = -kAhead; place < count; ++place) {
+      if (place + kAhead < count) {
+        const int64_t next = listed[place + kAhead] * features.width;
+        for (int64_t at = next; at < next + features.width; at += kLineFloats) {
+          prefetch_to_write(features.values + at);
+          prefetch(features.gradients + at);
+          prefetch(features.exp_avg + at);
+          prefetch(features.exp_avg_sq + at);
+        }
+      }
+      if (place < 0) continue;
+      if (args.vertices == 1) {
+        step_features<1>(args, rates, listed[place]);
+      } else {
+        step_features<Primitive::kVertices>(args, rates, listed[place]);
+      }
     }
   }
 }

@@ -33,21 +33,23 @@ __global__ void __launch_bounds__(kThreads) update_features_kernel(UpdateArgs ar
   }
   if (step_is_skipped(args)) return;
 
-  float steps[kPackedVertices] = {};
-  float mean_step = 0.0f;
-  NHT_UNROLL
-  for (int vertex = 0; vertex < kPackedVertices; ++vertex) {
-    if (vertex >= args.vertices) continue;
-    const int64_t at = i * features.width + vertex * latents + latent;
-    steps[vertex] = adam_step(args.adam, gradients[vertex], features.exp_avg[at], features.exp_avg_sq[at]);
-    mean_step += steps[vertex] / float(args.vertices);
-  }
+  float stepped[kPackedVertices] = {};
+  float mean_variation = 0.0f;
   NHT_UNROLL
   for (int vertex = 0; vertex < kPackedVertices; ++vertex) {
     if (vertex >= args.vertices) continue;
     const int column = vertex * latents + latent;
-    features.values[i * features.width + column] -=
-        feature_rate(args, column) * steps[vertex] + extra_variation_step(args, steps[vertex], mean_step);
+    const int64_t at = i * features.width + column;
+    const float value = features.values[at];
+    const float step = adam_step(args.adam, gradients[vertex], features.exp_avg[at], features.exp_avg_sq[at]);
+    const float variation = variation_step(args, step, value);
+    stepped[vertex] = value - feature_rate(args, column) * step - variation;
+    mean_variation += variation / float(args.vertices);
+  }
+  NHT_UNROLL
+  for (int vertex = 0; vertex < kPackedVertices; ++vertex) {
+    if (vertex >= args.vertices) continue;
+    features.values[i * features.width + vertex * latents + latent] = stepped[vertex] + mean_variation;
   }
 }
 

@@ -27,8 +27,18 @@ _OFF_AXIS = 0.4
 
 def corrected_poses(poses: Tensor, corrections: Tensor) -> Tensor:
     """Returns poses [N, 3, 4] after the shifts and turns of their corrections [N, 13]."""
-    moved = poses[:, :, :3] @ EXPONENTIAL_MAPS["SO3xR3"](corrections[:, POSE])
-    moved[:, :, 3] += poses[:, :, 3]
+    return moved_poses(poses, motions_of(corrections))
+
+
+def motions_of(corrections: Tensor) -> Tensor:
+    """[N, 13] -> [N, 3, 4] the rigid motion of each camera in its own frame."""
+    return EXPONENTIAL_MAPS["SO3xR3"](corrections[:, POSE])
+
+
+def moved_poses(poses: Tensor, motions: Tensor) -> Tensor:
+    """Both are [..., 3, 4]."""
+    moved = poses[..., :3] @ motions
+    moved[..., 3] += poses[..., 3]
     return moved
 
 

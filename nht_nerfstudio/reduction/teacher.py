@@ -71,6 +71,7 @@ class Teacher:
         rendered = render(scene, view, self._background)
         planes = [rendered.colours, _ACCUMULATION_WEIGHT * rendered.accumulation[None]]
         if self._head_rows is not None:
+            assert rendered.harmonics is not None
             hidden = decode_fully(scene.decoder, scene.appearance, rendered.harmonics, view, hidden=True).hidden
             planes.append(torch.tensordot(self._head_rows, hidden, dims=1))
         image = torch.cat(planes)

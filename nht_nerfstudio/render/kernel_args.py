@@ -157,6 +157,18 @@ class BlendBackwardArgs(NamedTuple):
     """Output, if it is wanted: `RayGradients.planes`. It must be zero beforehand."""
 
 
+class OutputArgs(NamedTuple):
+    """Makes the images of `Scene.render` on the CPU. The last four fields are the outputs, each [H, W, C]."""
+
+    frame: Blended
+    """The finished colours stand in place of the harmonics."""
+    camera_to_world: Tensor
+    rgb: Tensor
+    depth: Tensor
+    accumulation: Tensor
+    normals: Tensor
+
+
 class SphericalArgs(NamedTuple):
     """Colours from spherical harmonics. Given the gradients' fields, the kernel runs backward."""
 
@@ -285,6 +297,7 @@ class UpdateArgs(NamedTuple):
     leading_features: int
     leading_rate: float
     extra_variation_rate: float
+    variation_decay: float
     means_rate_per_radius: float
     seen: Tensor | None
     """[N]. Only primitives with more than 0 here take a step. None stands for all."""
@@ -293,8 +306,11 @@ class UpdateArgs(NamedTuple):
     """The regulariser's gradient by each opacity."""
     scale_weight: float
     """The regulariser's gradient by each scale."""
+    needle_decay: float
     noise: float
     seed: int
+    gradients_are_finite: bool
+    """If that is known, the CPU does not look for a primitive at fault."""
     fault_in_loss: Tensor
     """A scalar that is 1 if the loss is not finite, and otherwise 0. Either fault skips the step."""
     fault_in_primitive: Tensor

@@ -29,6 +29,7 @@ MAX_PAIRS = 1 << 28
 """A frame has at most this many pairs of a primitive and a tile that it may touch. A pair takes 16 to 40 bytes."""
 
 _level: ContextVar[str | None] = ContextVar("level", default=None)
+_rounding: ContextVar[bool | None] = ContextVar("rounding", default=None)
 _cuda_module: ContextVar[Any] = ContextVar("cuda_module", default=None)
 _threads_from_torch: list[int] = []
 
@@ -51,6 +52,15 @@ def cuda_build() -> str:
 def use_level(level: str) -> AbstractContextManager[None]:
     """Runs the kernels of another SIMD level than the fastest, for checks and benchmarks."""
     return _setting(_level, level)
+
+
+def use_rounding(rounds: bool) -> AbstractContextManager[None]:
+    """Has the CPU decode pictures in bfloat16, or in float32. By default it takes the faster."""
+    return _setting(_rounding, rounds)
+
+
+def rounding() -> bool | None:
+    return _rounding.get()
 
 
 def use_cuda_module(module: Any) -> AbstractContextManager[None]:
@@ -109,6 +119,10 @@ def hit_lists() -> _native.HitLists:
     return _native.HitLists()
 
 
+def workspace() -> _native.Workspace:
+    return _native.Workspace()
+
+
 def runs_cuda_kernels(tensor: Tensor) -> bool:
     return tensor.is_cuda or _cuda_module.get() is not None
 
@@ -123,7 +137,10 @@ def engine_for(tensor: Tensor, kind: Kind = GAUSSIAN) -> _native.Cpu | CudaEngin
 def build_ray_grid(args: RayGridArgs) -> None:
     """Fills the outputs, where they are."""
     directions = args.rays.directions
-    (cuda_engine(directions.device) if runs_cuda_kernels(directions) else _native).build_ray_grid(args)
+    if runs_cuda_kernels(directions):
+        cuda_engine(directions.device).build_ray_grid(args)
+    else:
+        _native.build_ray_grid(args, thread_count())
 
 
 def plain(tensor: Tensor) -> Tensor:

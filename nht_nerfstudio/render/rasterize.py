@@ -99,17 +99,12 @@ class _Rasterize(torch.autograd.Function):
         engine = engine_for(features, kind)
 
         # Set-up moves each primitive into the camera's frame.
-        camera = Camera(
-            camera_to_world=plain(pose),
-            order_by_distance=ray_grid.wide,
-            pixel_angle=ray_grid.pixel_angle,
-            pixel_size=ray_grid.pixel_size,
-        )
+        camera = camera_args(ray_grid, pose)
         shapes = features.new_empty(len(features), engine.shape_floats)
         keys = features.new_empty(len(features))
-        parameters = _parameters_of(primitives)
+        parameters = parameters_of(primitives)
         limits = ray_grid.centre_limits if options.cull_by_centre else None
-        engine.setup(SetupArgs(parameters, camera, options.min_weight, options.pixel_filter, shapes, keys, limits))
+        setup = SetupArgs(parameters, camera, options.min_weight, options.pixel_filter, shapes, keys, limits)
 
         # Binning lists each tile's primitives from front to back.
         has_outlines = engine.outline_floats > 0 and ray_grid.origins is None
@@ -120,11 +115,12 @@ class _Rasterize(torch.autograd.Function):
         masks: object
         if isinstance(engine, CudaEngine):
             assert not options.median, "The CUDA kernels have no median surface."
+            engine.setup(setup)
             features = empty_half_features(features, 1 if options.encoding == "flat" else kind.vertices)
             primitive_from_pair = engine.bin(binning, first_pair_from_tile, allocate, features)
             masks = torch.zeros_like(primitive_from_pair) if request.network is None else None
         else:
-            primitive_from_pair = engine.bin(binning, native.MAX_PAIRS, first_pair_from_tile, allocate)
+            primitive_from_pair = engine.bin(binning, native.MAX_PAIRS, first_pair_from_tile, allocate, setup)
             masks = native.hit_lists() if any(ctx.needs_input_grad) else None
 
         # Blending sums the encoded textures along each ray.
@@ -150,7 +146,10 @@ class _Rasterize(torch.autograd.Function):
             median=options.median,
         )
         if request.network is not None:
-            engine.blend_and_decode(frame, request.network, out)
+            if isinstance(engine, CudaEngine):
+                engine.blend_and_decode(frame, request.network, out)
+            else:
+                engine.blend_and_decode(frame, request.network, out, native.rounding())
             return tuple(out)
         engine.blend(frame, out)
 
@@ -186,7 +185,7 @@ class _Rasterize(torch.autograd.Function):
         if ctx.v_rays is not None:
             ctx.v_rays.planes = blending.v_rays
 
-        parameters = _parameters_of(primitives)
+        parameters = parameters_of(primitives)
         setup = SetupBackwardArgs(
             parameters=parameters,
             camera=ctx.camera,
@@ -206,19 +205,32 @@ class _Rasterize(torch.autograd.Function):
         return None, v_pose, *v_primitives
 
 
-def _parameters_of(primitives: Primitives) -> Parameters:
+def camera_args(ray_grid: RayGrid, pose: Tensor) -> Camera:
+    return Camera(
+        camera_to_world=plain(pose),
+        order_by_distance=ray_grid.wide,
+        pixel_angle=ray_grid.pixel_angle,
+        pixel_size=ray_grid.pixel_size,
+    )
+
+
+def parameters_of(primitives: Primitives) -> Parameters:
     return Parameters(
         means=primitives.means, quats=primitives.quats, scales=primitives.scales, opacities=primitives.opacities
     )
 
 
+def too_many_pairs(ray_grid: RayGrid) -> InputError:
+    return InputError(
+        f"In a {ray_grid.width}x{ray_grid.height} frame the primitives overlap more than {native.MAX_PAIRS:,} "
+        "tiles of 16x16 pixels between them, which is the limit. "
+        "Use a smaller image, or fewer or smaller primitives."
+    )
+
+
 def _allocate_pairs(ray_grid: RayGrid, pairs: int) -> Tensor:
     if pairs > native.MAX_PAIRS:
-        raise InputError(
-            f"In a {ray_grid.width}x{ray_grid.height} frame the primitives overlap more than {native.MAX_PAIRS:,} "
-            "tiles of 16x16 pixels between them, which is the limit. "
-            "Use a smaller image, or fewer or smaller primitives."
-        )
+        raise too_many_pairs(ray_grid)
     return ray_grid.children.new_empty(pairs)
 
 

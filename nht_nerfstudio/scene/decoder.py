@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from nht_nerfstudio.decoder.engines import run_network
 from nht_nerfstudio.decoder.network import VIEW_CHANNELS, Decoded, Directions, Probe, spherical_harmonics
-from nht_nerfstudio.render.ray_grid import View
+from nht_nerfstudio.render.ray_grid import RayGrid, View
 from nht_nerfstudio.scene.appearance import Appearance
 
 # View directions are scaled by this before the spherical harmonics and not renormalised, as in the authors' code.
@@ -63,7 +63,7 @@ def empty_space_colours(weights: Tensor, appearance: Appearance, view: View, sid
     """
     ray_grid = view.ray_grid
     size = ray_grid.height, ray_grid.width
-    if not appearance.textured or ray_grid.wide or not ray_grid.complete:
+    if not appearance.textured or not is_smooth(ray_grid):
         return decode(weights, appearance, weights.new_zeros(()).expand(appearance.channels, *size), view)
     rows, columns = (
         torch.linspace(0, length - 1, min(length, side), device=weights.device).round().long() for length in size
@@ -76,14 +76,23 @@ def empty_space_colours(weights: Tensor, appearance: Appearance, view: View, sid
     return functional.interpolate(planes, size, mode="bilinear", align_corners=True)[0]
 
 
+def is_smooth(ray_grid: RayGrid) -> bool:
+    """Tells whether what depends on the direction alone can be interpolated between a few of the rays."""
+    return ray_grid.complete and not ray_grid.wide
+
+
 def view_directions(appearance: Appearance, view: View) -> Directions:
     """Returns what the decoder sees of a view: each ray's direction in the world, or the camera's axis, scaled."""
-    rotation = view.camera_to_world.detach()[:, :3] * DIRECTION_SCALE
+    return Directions(view.ray_grid.directions.flatten(1), view_turn(appearance, view))
+
+
+def view_turn(appearance: Appearance, view: View) -> Tensor:
+    """Returns `Directions.turn`."""
+    turn = (view.camera_to_world.detach() * DIRECTION_SCALE).contiguous()
     if appearance.view_encoding == "centre-ray":
-        turn = torch.cat([torch.zeros_like(rotation), -rotation[:, 2:]], dim=1)
-    else:
-        turn = torch.cat([rotation, torch.zeros_like(rotation[:, 2:])], dim=1)
-    return Directions(view.ray_grid.directions.flatten(1), turn)
+        return torch.cat([torch.zeros_like(turn[:, :3]), -turn[:, 2:3]], dim=1)
+    turn[:, 3].zero_()
+    return turn
 
 
 def redirected(weights: Tensor, appearance: Appearance, turn: Tensor) -> Tensor:

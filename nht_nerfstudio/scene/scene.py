@@ -13,7 +13,6 @@ from torch.nn import functional
 from nht_nerfstudio.decoder.network import Probe, run_probe
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.primitives import Primitives
-from nht_nerfstudio.render.blend import Surface
 from nht_nerfstudio.render.cameras import camera_from, view_from_camera
 from nht_nerfstudio.render.rasterize import rasterize
 from nht_nerfstudio.render.ray_grid import View
@@ -23,6 +22,7 @@ from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.scene.decoder import decode, decode_fully, empty_space_colours, redirected
 from nht_nerfstudio.scene.frame import Frame, draw_frame
 from nht_nerfstudio.scene.head import Head
+from nht_nerfstudio.scene.outputs import as_rgb, outputs_of
 from nht_nerfstudio.scene.presentation import Presentation
 from nht_nerfstudio.scene.selection import in_box, mask_from
 from nht_nerfstudio.scene.similarity import similarity_from, transform_primitives, transform_viewpoint
@@ -216,18 +216,8 @@ def draw(scene: Scene, view: View, background: Colour | None = None, probe: Prob
             probed=run_probe(probe, draw_hidden(scene, view).flatten(1)).unflatten(1, frame.accumulation.shape)
         )
     assert frame.surface is not None
-    surface = Surface.of(frame.surface)
-    accumulation = frame.accumulation.clamp(max=1)
-    depth = surface.distance / accumulation.clamp(min=1e-10)
-    rotation = view.camera_to_world.detach()[:, :3]
-    normals = (rotation @ surface.normal.flatten(1)).view_as(surface.normal)
-    normals *= normals.square().sum(0).clamp_(min=1e-24).rsqrt_()
-    outputs = {
-        "rgb": _finished_colours(scene, view, frame, background),
-        "depth": depth.where(accumulation > 0, depth.max())[..., None],
-        "accumulation": accumulation[..., None],
-        "normals": normals.permute(1, 2, 0).contiguous(),
-    }
+    colours = _finished_colours(scene, view, frame, background)
+    outputs = outputs_of(colours, frame.accumulation, frame.surface, view.camera_to_world)
     if frame.probed is not None:
         outputs["probed"] = frame.probed
     return outputs
@@ -236,7 +226,7 @@ def draw(scene: Scene, view: View, background: Colour | None = None, probe: Prob
 def draw_colours(scene: Scene, view: View, background: Colour | None = None) -> Tensor:
     """Draws the `rgb` of `draw` alone, which is quicker."""
     frame = draw_frame(scene.primitives.detach(), scene.decoder, _appearance_in(scene, view), view)
-    return _finished_colours(scene, view, frame, background)
+    return as_rgb(_finished_colours(scene, view, frame, background))
 
 
 def photo_pixels(scene: Scene) -> PhotoPixels | None:
@@ -253,7 +243,7 @@ def _appearance_in(scene: Scene, view: View) -> Appearance:
 
 
 def _finished_colours(scene: Scene, view: View, frame: Frame, background: Colour | None) -> Tensor:
-    """Returns the frame's colours over the background, as [H, W, 3]."""
+    """Returns the frame's colours [3, H, W] over the background."""
     rgb = frame.colours
     if background is None:
         background = scene.background
@@ -265,7 +255,7 @@ def _finished_colours(scene: Scene, view: View, frame: Frame, background: Colour
         rgb = rgb.addcmul(transmittance, wanted - learnt).where(frame.accumulation > 0, wanted)
     if not view.ray_grid.complete:
         rgb = rgb * view.ray_grid.has_ray
-    return rgb.clamp(0, 1).permute(1, 2, 0).contiguous()
+    return rgb
 
 
 @torch.no_grad()

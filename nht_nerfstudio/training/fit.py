@@ -6,20 +6,20 @@ The algorithm is that of NHT (https://arxiv.org/abs/2604.01204), section 5.1.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from nht_nerfstudio.console import warn
 from nht_nerfstudio.errors import InputError, is_card_full
-from nht_nerfstudio.primitives import Primitives
+from nht_nerfstudio.primitives import TENSOR_NAMES
+from nht_nerfstudio.render.native import runs_cuda_kernels
 from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.stereo.free_space import FreeSpace
 from nht_nerfstudio.stereo.thumbnail import Points
 from nht_nerfstudio.training import ranks
+from nht_nerfstudio.training.descent import Descent, Gradients, TorchDescent
 from nht_nerfstudio.training.example import Example, Subgrid, Target
 from nht_nerfstudio.training.extensions.base import Batch, Extension
 from nht_nerfstudio.training.extensions.blur import MotionBlur
@@ -35,30 +35,19 @@ from nht_nerfstudio.training.extensions.steady_exposure import SteadyExposure
 from nht_nerfstudio.training.extensions.surfaces import SurfaceLosses
 from nht_nerfstudio.training.extensions.transients import TransientMasks
 from nht_nerfstudio.training.fog import STEPS_PER_LIMIT, clear_floaters, clear_fog, limit_sizes
-from nht_nerfstudio.training.forward import Render, render
 from nht_nerfstudio.training.global_adam import GlobalAdam
-from nht_nerfstudio.training.loss import Loss, photo_loss
-from nht_nerfstudio.training.optimiser import PrimitiveAdam, Update
-from nht_nerfstudio.training.randomness import Stream, generator_for, seed_for
+from nht_nerfstudio.training.loss import Loss
+from nht_nerfstudio.training.native_descent import NativeDescent
+from nht_nerfstudio.training.optimiser import PrimitiveAdam
+from nht_nerfstudio.training.primitive_update import primitive_update
+from nht_nerfstudio.training.randomness import Stream, generator_for, pixel_offsets
 from nht_nerfstudio.training.schedule import EMA_DECAY, Schedule
 from nht_nerfstudio.training.strategies.table import strategy_for
 from nht_nerfstudio.training.units import Units
 
-# The higher bands of spherical harmonics learn 20 times slower than the base colour, as in 3DGS.
-_SH_BANDS_SLOWER = 20
 # A run whose card is full drops this share of its primitives, at most so many times.
 _DROPPED_FOR_ROOM = 0.2
 _MAX_ROOMS_MADE = 4
-
-
-class _Gradients(NamedTuple):
-    """What the ranks exchange: each tensor is summed over all the photos of a step."""
-
-    primitives: list[Tensor | None]
-    """One entry for each field of `Primitives`, which is None while that field is frozen."""
-    others: dict[str, Tensor]
-    """The gradients of the decoder and of the extensions' parameters."""
-    loss: Tensor
 
 
 class Fit:
@@ -119,6 +108,10 @@ class Fit:
         self._global_adam = GlobalAdam({"decoder": self._decoder, **parameters}, muon)
         self._strategy = strategy_for(schedule.recipe)(self._primitive_adam, schedule, seed, photos)
 
+        self.steps_natively = start.appearance.textured and all(extension.is_native for extension in self._extensions)
+        """Whether a CPU's step of one photo does without autograd."""
+        self._native_descent: NativeDescent | None = None
+
         self._rooms_made = 0
         self.skipped_in_a_row = start.decoder.new_zeros(())
         """How many of the latest steps were skipped because their loss or a gradient was not finite."""
@@ -146,8 +139,7 @@ class Fit:
         """Chooses the step's pixels: every nth of every nth row. Each photo takes all n² offsets before any repeats."""
         stride = self.schedule.pixel_stride(step)
         cycle, turn = divmod(step * ranks.rank_count() // self._epoch_photos, stride**2)
-        offsets = np.random.default_rng(seed_for(self.seed, cycle, Stream.PIXEL_OFFSET, photo)).permutation(stride**2)
-        top, left = divmod(int(offsets[turn]), stride)
+        top, left = divmod(pixel_offsets(self.seed, cycle, photo, stride**2)[turn], stride)
         return Subgrid(stride, top, left)
 
     @torch.no_grad()
@@ -191,11 +183,14 @@ class Fit:
         """Frees the optimiser's moments and the depth maps. No step can follow."""
         self._primitive_adam.release()
         self._free_space = None
+        self._native_descent = None
 
     def _make_extensions(self, photos: int, sparsity: float, feature_basis: Tensor | None) -> list[Extension]:
         """This is the one place at which the optional parts of training plug in."""
         corrections = self._make_corrections(photos, sparsity)
-        extensions: list[Extension] = [SurfaceLosses(self.schedule)]
+        extensions: list[Extension] = []
+        if self.schedule.recipe.normal_weight or self.schedule.recipe.distortion_weight:
+            extensions.append(SurfaceLosses(self.schedule))
         if self.scene.head is not None:
             length = self.units.feature_length
             extensions.append(
@@ -230,7 +225,7 @@ class Fit:
             corrections.append(MotionBlur(passes, self._adjusted))
         return corrections
 
-    def _descent_if_it_fits(self, step: int, epoch: int, examples: Sequence[Example]) -> tuple[Loss, _Gradients] | None:
+    def _descent_if_it_fits(self, step: int, epoch: int, examples: Sequence[Example]) -> tuple[Loss, Gradients] | None:
         """Returns None if the card is full and fewer primitives may help. Ranks must agree, so they cannot try that."""
         try:
             return self._descent(step, epoch, examples)
@@ -246,35 +241,35 @@ class Fit:
         opacities = self._primitive_adam.primitives.opacities.nan_to_num(-math.inf)
         faintest = opacities.topk(int(_DROPPED_FOR_ROOM * len(opacities)), largest=False).indices
         self._strategy.prune(torch.zeros_like(opacities, dtype=torch.bool).index_fill_(0, faintest, True))
-        self.scene = replace(self.scene, primitives=self._primitive_adam.primitives)
+        self._follow_primitives()
         self.schedule.recipe.max_primitives = len(self.scene)
         warn(f"The card has run out of memory, so the run goes on with at most {len(self.scene):,} primitives.")
 
-    def _descent(self, step: int, epoch: int, examples: Sequence[Example]) -> tuple[Loss, _Gradients]:
+    def _descent(self, step: int, epoch: int, examples: Sequence[Example]) -> tuple[Loss, Gradients]:
         """Returns the loss of the last example, and the gradients of all."""
-        scene = self._differentiable_scene()
-        views = len(examples) * ranks.rank_count()
-        summed_loss = self._decoder.new_zeros(())
+        descent = self._choose_descent(views=len(examples) * ranks.rank_count())
         for example in examples:
             batch = self._batch(step, epoch, example)
-            rendered = self._render(scene, batch)
+            with_rays = any(extension.needs_ray_gradients(batch) for extension in self._extensions)
+            rendered = descent.render(self._adjusted(batch.target.view, example.photo), batch, with_rays)
             batch = batch._replace(target=self.trained_target(rendered.colours, batch.target, example.photo))
-            loss = self._loss(rendered, batch)
             self._strategy.step_pre_backward(rendered, batch.target)
-            total = loss.total
-            total.backward(total.new_full((), 1 / views))
+            loss = descent.backward(rendered, batch)
             self._strategy.step_post_backward(rendered)
             with torch.no_grad():
                 for extension in self._extensions:
                     extension.after_backward(self.scene, rendered, batch)
-            summed_loss += total.detach()
-        self._backward_regularisers()
-        return loss.detached(), self._exchange(scene.primitives, summed_loss, step, epoch)
+        return loss, self._exchange(descent.gradients(), step, epoch)
 
-    def _differentiable_scene(self) -> Scene:
-        """Returns the scene with the decoder's own weights in place of their average, and with fresh leaves."""
-        leaves = self._primitive_adam.primitives.map(lambda tensor: tensor.detach().requires_grad_())
-        return replace(self.scene, primitives=leaves, decoder=self._decoder)
+    def _choose_descent(self, views: int) -> Descent:
+        """Both kinds draw with the decoder's own weights, in place of their average."""
+        recipe = self.schedule.recipe
+        if not self.steps_natively or views > 1 or runs_cuda_kernels(self._decoder):
+            scene = replace(self.scene, decoder=self._decoder)
+            return TorchDescent(scene, recipe, self._extensions, self._global_adam, views)
+        if self._native_descent is None:
+            self._native_descent = NativeDescent(replace(self.scene, decoder=self._decoder), recipe, self._extensions)
+        return self._native_descent
 
     def _batch(self, step: int, epoch: int, example: Example) -> Batch:
         subgrid = self.subgrid_at(step, example.photo)
@@ -293,52 +288,29 @@ class Fit:
             batch = extension.adjust_batch(batch)
         return batch
 
-    def _render(self, scene: Scene, batch: Batch) -> Render:
-        example = batch.example
-        view = self._adjusted(batch.target.view, example.photo)
-        for extension in self._extensions:
-            scene = replace(scene, primitives=extension.adjust_primitives(scene.primitives, batch.step))
-        with_surface = any(extension.needs_surface(batch) for extension in self._extensions)
-        with_rays = any(extension.needs_ray_gradients(batch) for extension in self._extensions)
-        rendered = render(scene, view, batch.target.background, with_surface, with_rays)
-        for extension in self._extensions:
-            rendered = extension.adjust_render(rendered, batch)
-        if with_rays:
-            rendered.colours.retain_grad()
-        return rendered
-
     def _adjusted(self, view: View, photo: int) -> View:
         for extension in self._extensions:
             view = extension.adjust_view(view, photo)
         return view
 
-    def _loss(self, rendered: Render, batch: Batch) -> Loss:
-        loss = photo_loss(rendered, batch.target, self.schedule.recipe)
-        for extension in self._extensions:
-            loss.terms.update(extension.loss_terms(rendered, batch))
-        return loss
-
-    def _backward_regularisers(self) -> None:
-        for extension in self._extensions:
-            if (regulariser := extension.regulariser()) is not None:
-                (regulariser / ranks.rank_count()).backward()
-
-    def _exchange(self, leaves: Primitives, loss: Tensor, step: int, epoch: int) -> _Gradients:
-        """Sums the gradients, the loss and the strategy's statistics of this step over the ranks."""
+    def _exchange(self, gradients: Gradients, step: int, epoch: int) -> Gradients:
+        """Drops the gradients of what is frozen. Sums the rest, and this step's statistics, over the ranks."""
         learning = self.schedule.primitive_rates(step)
-        of_primitives = [leaf.grad if name in learning else None for name, leaf in leaves.by_name().items()]
-        others = self._global_adam.take_gradients()
+        by_name = zip(TENSOR_NAMES, gradients.primitives, strict=True)
+        of_primitives = [gradient if name in learning else None for name, gradient in by_name]
         present = [gradient for gradient in of_primitives if gradient is not None]
         measured = [tensor for extension in self._extensions for tensor in extension.sums(epoch)]
-        ranks.sum_over_ranks([loss, *self._strategy.this_step, *others.values(), *measured])
+        ranks.sum_over_ranks([gradients.fault, *self._strategy.this_step, *gradients.others.values(), *measured])
         ranks.sum_seen_rows_over_ranks(present, seen=self._strategy.this_step.weights)
-        return _Gradients(of_primitives, others, loss)
+        return gradients._replace(primitives=of_primitives)
 
-    def _update(self, step: int, gradients: _Gradients) -> None:
+    def _update(self, step: int, gradients: Gradients) -> None:
         """Steps both optimisers, unless anything is not finite. That is decided on the device, with no waiting."""
-        has_fault = ~sum((gradient.sum() for gradient in gradients.others.values()), gradients.loss).isfinite()
         visible = self._strategy.this_step.weights if self.schedule.recipe.sparse_updates else None
-        skipped = self._primitive_adam.step(gradients.primitives, self._primitive_update(step), visible, has_fault)
+        update = primitive_update(self.schedule, self.units, self.seed, step)
+        skipped = self._primitive_adam.step(
+            gradients.primitives, update, visible, gradients.fault > 0, gradients.are_finite
+        )
         self._global_adam.step(gradients.others, self._global_rates(step), skipped)
         self.skipped_in_a_row.add_(1).mul_(skipped)
         self.skipped_in_all += skipped
@@ -349,6 +321,8 @@ class Fit:
             extension.after_update()
 
     def _densify(self, step: int, views: int) -> None:
+        if self.schedule.refines(step):
+            self._native_descent = None  # Densification needs its memory.
         if self._camera_centres is not None and self.schedule.refines(step):
             clear_fog(self._primitive_adam.primitives, self._camera_centres)
         if self._camera_centres is not None and step % STEPS_PER_LIMIT == 0 and self.schedule.geometry_learns(step):
@@ -358,35 +332,16 @@ class Fit:
             if not self.schedule.refines(step):  # Densification would have replaced them.
                 self._strategy.prune(is_floater)
         self._strategy.step_post_update(step, views)
+        self._follow_primitives()
+
+    def _follow_primitives(self) -> None:
+        """The optimiser has new tensors once primitives have been added or dropped."""
         if self.scene.primitives is not self._primitive_adam.primitives:
             self.scene = replace(self.scene, primitives=self._primitive_adam.primitives)
+            self._native_descent = None
 
     def _global_rates(self, step: int) -> dict[str, float]:
         rates = {"decoder": self.schedule.decoder_rate(step)}
         for extension in self._extensions:
             rates |= extension.learning_rates(step)
         return rates
-
-    def _primitive_update(self, step: int) -> Update:
-        """Gathers the primitives' learning rates, regularisers and noise, in the scene's units."""
-        recipe = self.schedule.recipe
-        rates = self.schedule.primitive_rates(step)
-        update = Update(step, rates, betas=recipe.adam_betas)
-        if recipe.textured:
-            update = update._replace(extra_variation_rate=(recipe.variation_gain - 1) * rates["features"])
-        else:
-            update = update._replace(leading_features=3, leading_rate=rates["features"])
-            rates["features"] /= _SH_BANDS_SLOWER
-        if not self.schedule.geometry_learns(step):
-            return update
-        means_rate = rates["means"] * self.units.extent
-        if recipe.means_lr_radius:
-            update = update._replace(means_rate_per_radius=rates["means"] / recipe.means_lr_radius)
-        rates["means"] = 0.0 if recipe.means_lr_radius else means_rate
-        return update._replace(
-            opacity_weight=recipe.opacity_weight,
-            scale_weight=recipe.scale_weight / self.units.unit if recipe.kind.scales_are_lengths else 0.0,
-            # The noise is multiplied by a covariance, so its factor has the dimension of 1 / length.
-            noise=recipe.noise * means_rate / self.units.unit**2,
-            seed=seed_for(self.seed, step, Stream.POSITION_NOISE) if recipe.noise else 0,
-        )

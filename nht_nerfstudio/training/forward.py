@@ -14,7 +14,7 @@ from nht_nerfstudio.scene.decoder import empty_space_colours, view_directions
 from nht_nerfstudio.scene.scene import Scene
 
 # A step decodes the colour of empty space at only this many pixels a side.
-_EMPTY_SPACE_SIDE = 16
+EMPTY_SPACE_SIDE = 16
 
 
 class Render(NamedTuple):
@@ -23,8 +23,8 @@ class Render(NamedTuple):
     view: View
     colours: Tensor
     """[3, H, W] the decoded picture."""
-    harmonics: Tensor
-    """[C, H, W] what the decoder was given."""
+    harmonics: Tensor | None
+    """[C, H, W] what the decoder was given. The native step keeps these to itself, and the surface too."""
     accumulation: Tensor
     """[H, W] the sum of the blending weights."""
     surface: Surface | None
@@ -72,7 +72,7 @@ def _decode(scene: Scene, view: View, harmonics: Tensor) -> Tensor:
 def _decode_over_black(scene: Scene, view: View, blended: Blended) -> Tensor:
     """Decodes, and takes away the share that the decoder's colour for empty space has in each pixel."""
     accumulation = blended.accumulation
-    see_through = (1 - accumulation) * empty_space_colours(scene.decoder, scene.appearance, view, _EMPTY_SPACE_SIDE)
+    see_through = (1 - accumulation) * empty_space_colours(scene.decoder, scene.appearance, view, EMPTY_SPACE_SIDE)
     if runs_cuda_kernels(accumulation):  # A GPU would have to wait for the count of covered pixels.
         return _decode(scene, view, blended.harmonics) - see_through
 

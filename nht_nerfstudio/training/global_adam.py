@@ -7,7 +7,13 @@ from torch import Tensor
 from torch.optim.adam import adam
 
 from nht_nerfstudio.decoder.network import Network
-from nht_nerfstudio.training.muon import muon_step
+from nht_nerfstudio.render.kernel_args import ParameterGroup
+from nht_nerfstudio.render.native import cpu_engine, runs_cuda_kernels
+from nht_nerfstudio.render.step_args import NetworkUpdateArgs
+from nht_nerfstudio.training.muon import RATE_GAIN, muon_step
+from nht_nerfstudio.training.optimiser import BETAS, adam_at
+
+_EPSILON = 1e-8
 
 # The fused step is the faster one, and the only one that can skip without waiting for a GPU.
 _FUSES_ON_CPU = torch.__version__ >= "2.4"
@@ -46,7 +52,6 @@ class GlobalAdam:
             leaf.grad = None
         return gradients
 
-    @torch.no_grad()
     def step(self, gradients: dict[str, Tensor], rates: dict[str, float], skip: Tensor) -> None:
         """Steps the parameters that have a learning rate. If `skip` is 1, nothing changes."""
         for name, leaf in self._parameters.items():
@@ -55,7 +60,7 @@ class GlobalAdam:
             if name in self._networks:
                 self._networks[name].step(gradients[name], rates[name], skip)
             else:
-                _adam_step(leaf, gradients[name], self._moments[name], rates[name], skip)
+                _adam_step(leaf.detach(), gradients[name], self._moments[name], rates[name], skip)
 
     def state(self) -> dict[str, Tensor]:
         """Returns the parameters and their moments. The tensors share memory with the optimiser."""
@@ -74,8 +79,31 @@ class _NetworkOptimiser:
         *self._momenta, last_exp_avg = network.matrices(moments.exp_avg)
         *_, last_exp_avg_sq = network.matrices(moments.exp_avg_sq)
         self._last_moments = _Moments(last_exp_avg, last_exp_avg_sq, moments.step)
+        self._rows = [flat.view(-1, network.width) for flat in (weights.detach(), moments.exp_avg, moments.exp_avg_sq)]
 
     def step(self, gradient: Tensor, rate: float, skip: Tensor) -> None:
+        if runs_cuda_kernels(gradient):
+            self._step_with_torch(gradient, rate, skip)
+        elif not skip:
+            self._step_natively(gradient, rate)
+
+    def _step_natively(self, gradient: Tensor, rate: float) -> None:
+        network = self._network
+        values, exp_avg, exp_avg_sq = self._rows
+        steps_taken = int(self._last_moments.step)
+        self._last_moments.step.fill_(steps_taken + 1)
+        args = NetworkUpdateArgs(
+            width=network.width,
+            layers=network.layers,
+            outputs=network.outputs,
+            inputs=network.padded_inputs,
+            weights=ParameterGroup(values, gradient.view_as(values), exp_avg, exp_avg_sq, rate),
+            muon_rate=RATE_GAIN * rate,
+            adam=adam_at(steps_taken, *BETAS, _EPSILON),
+        )
+        cpu_engine().update_network(args)
+
+    def _step_with_torch(self, gradient: Tensor, rate: float, skip: Tensor) -> None:
         *hidden_gradients, last_gradient = self._network.matrices(gradient)
         muon_step(self._hidden, hidden_gradients, self._momenta, rate, skip)
         _adam_step(self._last, last_gradient, self._last_moments, rate, skip)
@@ -93,9 +121,9 @@ def _adam_step(values: Tensor, gradient: Tensor, moments: _Moments, rate: float,
         [],
         [moments.step],
         lr=rate,
-        beta1=0.9,
-        beta2=0.999,
-        eps=1e-8,
+        beta1=BETAS[0],
+        beta2=BETAS[1],
+        eps=_EPSILON,
         weight_decay=0.0,
         amsgrad=False,
         maximize=False,

@@ -36,10 +36,11 @@ def photo_loss(render: Render, target: Target, recipe: Recipe) -> Loss:
     terms = {"image": comparison.loss}
     if recipe.rmse_weight:
         terms["rmse"] = recipe.rmse_weight * (comparison.mse + _MIN_SQUARED_ERROR).sqrt()
-    if target.alpha is not None:
-        terms["coverage"] = recipe.alpha_weight * target.mean((render.accumulation - target.alpha).abs())
-    elif target.silhouette is not None and recipe.coverage_weight:
-        terms["coverage"] = recipe.coverage_weight * target.mean((render.accumulation - target.silhouette).abs())
-    elif recipe.coverage_weight:
-        terms["coverage"] = recipe.coverage_weight * (1 - target.mean(render.accumulation))
+    if weight := coverage_weight(target, recipe):
+        gaps = 1 - render.accumulation if target.cover is None else (render.accumulation - target.cover).abs()
+        terms["coverage"] = weight * target.mean(gaps)
     return Loss(terms, comparison.psnr)
+
+
+def coverage_weight(target: Target, recipe: Recipe) -> float:
+    return recipe.coverage_weight if target.alpha is None else recipe.alpha_weight

@@ -2,6 +2,7 @@
 
 Colour has three dimensions, so a layer's gradient is all but of low rank, and Adam spends its steps on those few
 directions. Muon makes the step orthogonal, so the faint directions, which carry the detail, learn as fast.
+csrc/cpu/muon.h has the same step for the CPU.
 """
 
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ from torch import Tensor
 
 _MOMENTUM = 0.9
 # The entries of an orthogonal step are several times smaller than those of Adam's, so Muon's rate is this much higher.
-_RATE_GAIN = 5.0
+RATE_GAIN = 5.0
 # Each round of Newton-Schulz takes a singular value s to a s + b s³ + c s⁵. These bring most of them near 1.
 _COEFFICIENTS = 3.4445, -4.7750, 2.0315
 _ROUNDS = 5
@@ -30,7 +31,7 @@ def muon_step(
         momentum.lerp_(gradient, 1 - _MOMENTUM)
         step[:, : gradient.shape[1]] = gradient.lerp(momentum, _MOMENTUM)  # This is Nesterov's momentum.
     for matrix, step in zip(matrices, orthogonalised(steps * goes_on), strict=True):
-        matrix.sub_(step[:, : matrix.shape[1]], alpha=_RATE_GAIN * rate)
+        matrix.sub_(step[:, : matrix.shape[1]], alpha=RATE_GAIN * rate)
 
 
 def orthogonalised(matrices: Tensor) -> Tensor:

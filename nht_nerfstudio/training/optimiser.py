@@ -30,6 +30,8 @@ class Update(NamedTuple):
     """The weight of the mean opacity in the loss."""
     scale_weight: float = 0.0
     """The weight of the mean scale in the loss."""
+    needle_decay: float = 0.0
+    """A step takes away this share of the gap between a primitive's two largest log scales."""
     noise: float = 0.0
     """A mean moves by this, times its covariance, times normal noise, times a gate that opens as it fades."""
     seed: int = 0
@@ -38,6 +40,8 @@ class Update(NamedTuple):
     leading_rate: float = 0.0
     extra_variation_rate: float = 0.0
     """A latent's variation over the vertices learns at the features' rate plus this."""
+    variation_decay: float = 0.0
+    """A step takes away this share of that variation."""
     means_rate_per_radius: float = 0.0
     """Times a primitive's radius, this is added to the rate of its means."""
     betas: tuple[float, float] = BETAS
@@ -53,7 +57,14 @@ class PrimitiveAdam:
         self.second = self.primitives.map(torch.zeros_like)
         """Adam's second moments."""
 
-    def step(self, gradients: Sequence[Tensor | None], update: Update, seen: Tensor | None, fault: Tensor) -> Tensor:
+    def step(
+        self,
+        gradients: Sequence[Tensor | None],
+        update: Update,
+        seen: Tensor | None,
+        fault: Tensor,
+        are_finite: bool = False,
+    ) -> Tensor:
         """Takes a step and returns 0. After a fault it retires the primitives at fault instead, and returns 1.
 
         Args:
@@ -61,6 +72,7 @@ class PrimitiveAdam:
             update: The rates and weights.
             seen: [N]. Only primitives with more than 0 here take a step. None stands for all.
             fault: Whether the loss, or a gradient on the way to the primitives, is not finite.
+            are_finite: Whether the gradients are known to be finite.
         """
         count = len(self.primitives.means)
         groups = {}
@@ -78,13 +90,16 @@ class PrimitiveAdam:
             leading_features=update.leading_features,
             leading_rate=update.leading_rate,
             extra_variation_rate=update.extra_variation_rate,
+            variation_decay=update.variation_decay,
             means_rate_per_radius=update.means_rate_per_radius,
             seen=seen,
-            adam=_adam_at(update.step, *update.betas),
+            adam=adam_at(update.step, *update.betas),
             opacity_weight=update.opacity_weight / count,
             scale_weight=update.scale_weight / self.primitives.scales.numel(),
+            needle_decay=update.needle_decay,
             noise=update.noise,
             seed=update.seed,
+            gradients_are_finite=are_finite,
             fault_in_loss=fault_in_loss,
             fault_in_primitive=torch.zeros_like(fault_in_loss),
         )
@@ -133,13 +148,13 @@ class PrimitiveAdam:
         self.second = self.second.map(lambda moment: _kept(moment, fresh))
 
 
-def _adam_at(step: int, beta1: float, beta2: float) -> Adam:
+def adam_at(step: int, beta1: float, beta2: float, epsilon: float = EPSILON) -> Adam:
     return Adam(
         beta1=beta1,
         beta2=beta2,
         first_correction=1 / (1 - beta1 ** (step + 1)),
         second_correction=1 / math.sqrt(1 - beta2 ** (step + 1)),
-        epsilon=EPSILON,
+        epsilon=epsilon,
     )
 
 

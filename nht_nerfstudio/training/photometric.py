@@ -19,6 +19,9 @@ _SIGMA = 1.5
 _C1 = 0.01**2
 _C2 = 0.03**2
 
+MIN_MSE = 1e-10
+"""This keeps the PSNR of a perfect render finite."""
+
 
 class Comparison(NamedTuple):
     loss: Tensor
@@ -28,7 +31,7 @@ class Comparison(NamedTuple):
 
     @property
     def psnr(self) -> Tensor:
-        return -10 * self.mse.detach().clamp(min=1e-10).log10()
+        return -10 * self.mse.detach().clamp(min=MIN_MSE).log10()
 
 
 def compare(image: Tensor, target: Tensor, weights: Tensor | None = None, ssim_weight: float = 0.0) -> Comparison:

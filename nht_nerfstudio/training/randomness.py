@@ -41,6 +41,12 @@ def photo_at(seed: int, turn: int, photos: int) -> int:
     return _photo_order(seed, epoch, photos)[position]
 
 
+@lru_cache(maxsize=4096)
+def pixel_offsets(seed: int, cycle: int, photo: int, count: int) -> list[int]:
+    """Returns the order in which a photo takes so many subgrids of its pixels, in one cycle through them."""
+    return np.random.default_rng(seed_for(seed, cycle, Stream.PIXEL_OFFSET, photo)).permutation(count).tolist()
+
+
 @lru_cache(maxsize=2)
 def _photo_order(seed: int, epoch: int, photos: int) -> list[int]:
     return torch.randperm(photos, generator=generator_for(seed, epoch, Stream.PHOTO_ORDER)).tolist()

@@ -117,10 +117,16 @@ class Recipe(Appearance):
     to their radius. With 0, all move at means-lr."""
     variation_gain: float = 1.0
     """How many times faster a latent's variation across its primitive learns than its mean."""
+    variation_decay: float = 0.0
+    """The share of that variation that an early step takes away, so that textures are plain where no photo looks."""
+    needle_decay: float = 0.0
+    """The share of the gap between a primitive's two largest log scales that an early step takes away."""
     adam_betas: tuple[float, float] = (0.9, 0.999)
     """The decay of the moments of the primitives' optimiser."""
     decoder_muon: bool = False
     """Whether the decoder's hidden layers learn by Muon, and not by Adam."""
+    decoder_sampling: int = 1
+    """On a CPU, the decoder's weights learn from only every nth square of 8x8 pixels, which is plenty for so few."""
     sparse_updates: bool = False
     """Whether a step leaves alone the primitives that it does not see."""
 
@@ -159,6 +165,8 @@ class Recipe(Appearance):
             "full_at",
             "surface_start",
             "color_only",
+            "variation_decay",
+            "needle_decay",
         ):
             require(self, name, getattr(self, name) <= 1, "from 0 to 1")
         require(self, "max_primitives", 1 <= self.max_primitives <= MAX_PRIMITIVES, f"from 1 to {MAX_PRIMITIVES:,}")
@@ -168,6 +176,7 @@ class Recipe(Appearance):
         require(self, "refine_poses", self.refine_poses in get_args(PoseMode), " or ".join(get_args(PoseMode)))
         require(self, "semantic_head", self.textured or not self.semantic_head, "False for sh, which has no decoder")
         require(self, "semantic_pixels", self.semantic_pixels >= 1, "at least 1")
+        require(self, "decoder_sampling", 1 <= self.decoder_sampling <= 64, "from 1 to 64")
         require(self, "rate_schedule", self.rate_schedule in ("paper", "late"), "paper or late")
         are_decays = len(self.adam_betas) == 2 and all(0 <= beta < 1 for beta in self.adam_betas)
         require(self, "adam_betas", are_decays, "two numbers from 0 to less than 1")

@@ -48,6 +48,7 @@ def assert_draws_as_the_cpu(scene, view):
         (replace(NARROW, primitive="triangle", num_features=9, decoder_layers=1), CameraType.PERSPECTIVE),
     ],
 )
+@pytest.mark.usefixtures("in_float32")
 def test_one_kernel_draws_what_the_cpu_draws(monkeypatch, appearance, model):
     monkeypatch.setattr(frame, "fuses_frames", lambda *_: True)
     monkeypatch.setattr(fused._Fused, "apply", None)  # The decoder must not run by itself.

@@ -85,7 +85,9 @@ def fit_of(scene, **chosen):
     recipe = card_recipe(steady_exposure=False, refine_cameras=False, **chosen)
     view = make_view()
     photo = torch.zeros(view.ray_grid.height, view.ray_grid.width, 3, dtype=torch.uint8)
-    return Fit(scene, Schedule(recipe, 20), Units(1.0, 1.0), seed=0, photos=100), Example(view, photo)
+    fit = Fit(scene, Schedule(recipe, 20), Units(1.0, 1.0), seed=0, photos=100)
+    fit.steps_natively = False  # A card's step goes through torch.
+    return fit, Example(view, photo)
 
 
 def test_densification_stays_within_the_estimate_and_a_finished_run_gives_memory_back():

@@ -17,6 +17,8 @@ from nht_nerfstudio.render import reference
 from tests.formats.test_checkpoint import Payload
 from tests.scenes import make_camera, make_view, random_pose, random_primitives
 
+pytestmark = pytest.mark.usefixtures("in_float32")
+
 SPLATS = random_primitives(random_pose(), features=48).by_name()
 SPLATS["features"] = SPLATS["features"].half().float()
 

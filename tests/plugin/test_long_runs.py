@@ -21,7 +21,6 @@ from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.run.saving import CheckpointSaver
 from nht_nerfstudio.training import fit as fit_module
 from nht_nerfstudio.training.fit import Fit
-from nht_nerfstudio.training.loss import Loss
 from tests.runs import SMALL, assert_same_weights, checkpoint, command, train, train_flags
 
 CPU = "--machine.device-type", "cpu"
@@ -159,7 +158,7 @@ def test_saves_come_by_the_clock(capture, tmp_path, monkeypatch):
 
 
 def poison_the_loss(monkeypatch, steps):
-    photo_loss = fit_module.photo_loss
+    trained_target = fit_module.Fit.trained_target
     factor = 1
 
     def choose_factor(fit, step, example):
@@ -167,11 +166,11 @@ def poison_the_loss(monkeypatch, steps):
         factor = math.nan if step in steps else 1
 
     def poisoned(*given):
-        loss = photo_loss(*given)
-        return Loss({name: term * factor for name, term in loss.terms.items()}, loss.psnr)
+        target = trained_target(*given)
+        return target._replace(colours=target.colours * factor)
 
     before_step(monkeypatch, choose_factor)
-    monkeypatch.setattr(fit_module, "photo_loss", poisoned)
+    monkeypatch.setattr(fit_module.Fit, "trained_target", poisoned)
 
 
 def test_a_few_bad_steps_are_skipped(capture, tmp_path, monkeypatch, capsys):

@@ -10,15 +10,17 @@ from nht_nerfstudio.render import native
 from nht_nerfstudio.render.blend import BlendOptions
 from nht_nerfstudio.render.rasterize import rasterize
 from nht_nerfstudio.render.ray_grid import RayGrid, View
-from nht_nerfstudio.scene.decoder import decode
+from nht_nerfstudio.scene.appearance import Appearance
+from nht_nerfstudio.scene.decoder import decode, initial_weights
 from nht_nerfstudio.scene.frame import draw_frame
+from nht_nerfstudio.scene.outputs import outputs_of, outputs_with_torch
 from tests.scenes import make_view, random_primitives, random_scene, with_gradients
 
 
 @pytest.fixture(params=native.simd_levels(), autouse=True)
 def level(request):
     with native.use_level(request.param):
-        yield
+        yield request.param
 
 
 def image_and_gradients(cloud, view):
@@ -33,12 +35,37 @@ def test_decoding_each_tile_equals_decoding_the_picture(kind):
     view = make_view(53, 35)
     scene = random_scene(kind=kind)
     appearance = replace(scene.appearance, pixel_filter=0.1)
-    frame = draw_frame(scene.primitives, 3 * scene.decoder, appearance, view, surface=True)
+    with native.use_rounding(False):
+        frame = draw_frame(scene.primitives, 3 * scene.decoder, appearance, view, surface=True)
     blended = rasterize(scene.primitives, view, appearance.picture_options, surface=True)
     assert torch.allclose(frame.colours, decode(3 * scene.decoder, appearance, blended.harmonics, view), atol=1e-6)
     assert torch.equal(frame.accumulation, blended.accumulation)
     assert torch.equal(frame.surface, blended.surface)
     assert frame.colours.std() > 0.05
+
+
+@pytest.mark.parametrize(("features", "width", "layers"), [(48, 64, 2), (16, 16, 1), (28, 48, 4), (20, 128, 3)])
+def test_products_in_bfloat16_change_a_picture_by_less_than_its_last_bit(features, width, layers, level):
+    view = make_view(53, 35)
+    encoding = "relu" if features == 28 else "sincos"  # This fills the first layer's inputs, and leaves it no bias.
+    appearance = Appearance(
+        num_features=features, feature_encoding=encoding, decoder_width=width, decoder_layers=layers
+    )
+    cloud = random_primitives(view.camera_to_world, features=features)
+    weights = initial_weights(appearance, torch.Generator().manual_seed(0))
+    exact = decode(weights, appearance, rasterize(cloud, view, appearance.picture_options).harmonics, view)
+    with native.use_rounding(True):
+        errors = (draw_frame(cloud, weights, appearance, view).colours - exact).abs()
+    assert errors.max() < 1 / 255 < exact.std()
+    assert errors.max() > 1e-5 or level == "avx512"  # A processor of that level may lack the instruction.
+
+
+def test_the_native_outputs_equal_torchs():
+    view = make_view(130, 70)
+    blended = rasterize(random_scene(size=0.05).primitives, view, surface=True)
+    given = blended.harmonics[:3] + 0.5, blended.accumulation, blended.surface, view.camera_to_world
+    assert (blended.accumulation == 0).any() and given[0].min() < 0 and given[0].max() > 1
+    torch.testing.assert_close(outputs_of(*given), outputs_with_torch(*given))
 
 
 def test_outlines_cull_no_hit_that_shapes_find():

@@ -65,6 +65,7 @@ def with_random_head(scene, channels=70):
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "surfel", "triangle"])
+@pytest.mark.usefixtures("in_float32")
 def test_folded_queries_equal_those_of_the_full_image(backend, kind):
     scene = with_random_head(random_scene(kind=kind))
     place = backends.device()

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from nht_nerfstudio.decoder.network import Network
+from nht_nerfstudio.render import native
 from nht_nerfstudio.training import global_adam
 from nht_nerfstudio.training.global_adam import GlobalAdam
 from nht_nerfstudio.training.muon import orthogonalised
@@ -25,6 +26,29 @@ def test_singular_values_come_near_one_and_the_vectors_stay():
     assert not orthogonalised(torch.zeros(1, 4, 4)).any()
 
 
+@pytest.fixture(params=[*native.simd_levels(), "torch"])
+def engine(request, monkeypatch):
+    """A card takes the step in torch."""
+    if request.param == "torch":
+        monkeypatch.setattr(global_adam, "runs_cuda_kernels", lambda _: True)
+    with native.use_level(native.simd_levels()[0] if request.param == "torch" else request.param):
+        yield
+
+
+def test_the_native_steps_follow_torchs(monkeypatch):
+    def state_after_three_steps():
+        optimiser = GlobalAdam({"decoder": weights(0)}, {"decoder": NETWORK})
+        for seed in (1, 2, 3):
+            optimiser.step({"decoder": weights(seed)}, {"decoder": 0.01}, GO)
+        return optimiser.state()
+
+    ours = state_after_three_steps()
+    monkeypatch.setattr(global_adam, "runs_cuda_kernels", lambda _: True)
+    for name, expected in state_after_three_steps().items():
+        assert torch.allclose(ours[name], expected, atol=1e-5), name
+
+
+@pytest.mark.usefixtures("engine")
 def test_hidden_layers_take_orthogonal_steps_downhill_and_the_last_takes_adams():
     leaf = weights(0)
     GlobalAdam({"decoder": leaf}, {"decoder": NETWORK}).step({"decoder": weights(1)}, {"decoder": 0.01}, GO)
@@ -35,6 +59,7 @@ def test_hidden_layers_take_orthogonal_steps_downhill_and_the_last_takes_adams()
     assert torch.allclose(last, 0.01 * last_gradient.sign(), atol=1e-4)
 
 
+@pytest.mark.usefixtures("engine")
 @pytest.mark.parametrize("fused", {False, global_adam._FUSES_ON_CPU})
 def test_a_skipped_step_changes_nothing_whatever_its_gradient(fused, monkeypatch):
     monkeypatch.setattr(global_adam, "_FUSES_ON_CPU", fused)

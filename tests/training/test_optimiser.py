@@ -100,6 +100,22 @@ def test_noise_injection_follows_the_covariance_and_spares_the_opaque():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+def test_the_decays_flatten_the_textures_and_shorten_the_needles_that_a_step_sees(kind):
+    start = random_primitives(random_pose(), 300, 36, kind=kind)
+    adam = PrimitiveAdam(placed(start))
+    seen = (torch.arange(300) % 3).float()
+    update = Update(0, dict.fromkeys(RATES, 0.0), variation_decay=0.25, needle_decay=0.5)
+    adam.step(list(placed(start)), update, seen.to(adam.first.means), adam.first.means.new_zeros(()))
+    latents = start.features.unflatten(1, (start.kind.vertices, -1))
+    features = latents.lerp(latents.mean(1, keepdim=True), 0.25).flatten(1)
+    scales = start.scales
+    if start.kind.scales_are_lengths:
+        scales = scales.minimum(scales.topk(2).values.mean(1, keepdim=True))
+    torch.testing.assert_close(adam.primitives.features.cpu(), features.where(seen[:, None] > 0, start.features))
+    torch.testing.assert_close(adam.primitives.scales.cpu(), scales.where(seen[:, None] > 0, start.scales))
+
+
+@pytest.mark.parametrize("kind", KINDS)
 def test_rates_by_radius_and_for_the_variation(kind):
     start, gradients = (random_primitives(random_pose(), 300, 36, seed, kind=kind) for seed in (0, 1))
     adam = PrimitiveAdam(placed(start))

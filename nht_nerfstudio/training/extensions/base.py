@@ -1,11 +1,12 @@
 """The interface by which an optional part of training joins the step."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
 from nht_nerfstudio.primitives import Primitives
 from nht_nerfstudio.render.ray_grid import View
+from nht_nerfstudio.render.step_args import DepthTerm, DirectionTerm
 from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.training.example import Example, Subgrid, Target
 from nht_nerfstudio.training.forward import Render
@@ -25,12 +26,24 @@ class Batch(NamedTuple):
     """How many passes over the photos the run has completed."""
 
 
+class NativeParts(NamedTuple):
+    """What the extensions ask of the CPU's native step. `StepRenderArgs` and `StepLossArgs` describe the fields."""
+
+    block_means: bool = False
+    depth: DepthTerm | None = None
+    directions: DirectionTerm | None = None
+
+
 class Extension:
     """An optional part of training. It overrides the hooks that it needs, and `Fit.step` calls them in the order below.
 
     Args:
         parameters: The leaves that it learns, by their names in a checkpoint. The optimiser changes them in place.
     """
+
+    is_native: ClassVar[bool] = False
+    """Whether the CPU's native step can serve it. That step learns no `parameters`, and calls `add_native_parts` in
+    place of `needs_surface`, `adjust_render`, `loss_terms` and `regulariser`."""
 
     def __init__(self, **parameters: Tensor) -> None:
         self.parameters = parameters
@@ -44,7 +57,7 @@ class Extension:
         return view
 
     def adjust_primitives(self, primitives: Primitives, step: int) -> Primitives:
-        """Returns the primitives to render at that step, row for row."""
+        """Returns the primitives to render at that step. Each field's rows follow from that field's own alone."""
         return primitives
 
     def needs_surface(self, batch: Batch) -> bool:
@@ -54,6 +67,9 @@ class Extension:
     def needs_ray_gradients(self, batch: Batch) -> bool:
         """Tells whether `after_backward` will read the gradients by the rays and by the colours."""
         return False
+
+    def add_native_parts(self, parts: NativeParts, batch: Batch, with_rays: bool) -> NativeParts:
+        return parts
 
     def adjust_render(self, render: Render, batch: Batch) -> Render:
         """Returns the render to compare with the photo."""

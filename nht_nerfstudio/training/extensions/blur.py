@@ -10,7 +10,7 @@ from nht_nerfstudio.corrections.camera import with_directions
 from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.scene.scene import Scene
 from nht_nerfstudio.training.example import Subgrid, Target
-from nht_nerfstudio.training.extensions.base import Batch
+from nht_nerfstudio.training.extensions.base import Batch, NativeParts
 from nht_nerfstudio.training.extensions.per_photo import Passes, PerPhotoCorrection, Timetable
 from nht_nerfstudio.training.forward import Render, render
 
@@ -46,6 +46,9 @@ class MotionBlur(PerPhotoCorrection):
         planes = {name: getattr(target, name) for name in ("colours", "alpha", "weights", "silhouette")}
         blocks = {name: blur.in_blocks(plane, corner) for name, plane in planes.items() if plane is not None}
         return batch._replace(target=target._replace(view=View(ray_grid, target.view.camera_to_world), **blocks))
+
+    def add_native_parts(self, parts: NativeParts, batch: Batch, with_rays: bool) -> NativeParts:
+        return parts._replace(block_means=batch.example.photo in self.corrected)
 
     def adjust_render(self, render: Render, batch: Batch) -> Render:
         if batch.example.photo not in self.corrected:

@@ -46,10 +46,14 @@ class CameraRefinement(PerPhotoCorrection):
         super().__init__(passes)
         self._seed_points = seed_points
         self._are_far_off = False
+        self._motions = camera.motions_of(self.applied)
         self._damping = self.applied.new_full((CAMERA_SIZE,), _MOST_DAMPING)
 
     def adjust_view(self, view: View, photo: int) -> View:
-        return camera.corrected_view(view, self.applied[photo]) if photo in self.corrected else view
+        if photo not in self.corrected:
+            return view
+        pose = camera.moved_poses(view.camera_to_world, self._motions[photo])
+        return View(camera.warped(view.ray_grid, self.applied[photo]), pose)
 
     def needs_ray_gradients(self, batch: Batch) -> bool:
         """A step either measures the camera or holds the depth. Cameras that are far off have spoilt the depth maps."""
@@ -78,17 +82,19 @@ class CameraRefinement(PerPhotoCorrection):
 
     def after_restore(self) -> None:
         super().after_restore()
+        self._motions = camera.motions_of(self.applied)
         sizes = _pixels(self.in_use()) if self.corrected else self.applied.new_zeros(len(KINDS))
         self._are_far_off = bool(sizes.norm() > _FAR_OFF_PIXELS)
         for kind, pixels in zip(KINDS, sizes, strict=True):
             self._damping[kind] = (_DAMPED_PIXELS / pixels).square().clamp(_LEAST_DAMPING, _MOST_DAMPING)
 
     def after_last_step(self, scene: Scene) -> None:
-        if self.corrected and self._seed_points is not None:
-            rows = self.in_use()
-            # The scene cannot have drifted further than the cameras were off.
-            pixel_size = rows[:, CAMERA_SIZE:].prod(1).median()
-            anchor(scene, self._seed_points, most=float(_pixels(rows).norm() * pixel_size))
+        if not self.corrected or self._seed_points is None:
+            return
+        rows = self.in_use()
+        # The scene cannot have drifted further than the cameras were off.
+        if (pixels := float(_pixels(rows).norm())) > _LEAST_PIXELS:
+            anchor(scene, self._seed_points, most=pixels * float(rows[:, CAMERA_SIZE:].prod(1).median()))
 
     def finding(self) -> str | None:
         if not self.corrected:

@@ -7,8 +7,10 @@ tell, as on a plain wall.
 import torch
 from torch import Tensor
 
+from nht_nerfstudio.render.step_args import DepthTerm
+from nht_nerfstudio.stereo.depth_map import DepthMap
 from nht_nerfstudio.training.example import upload
-from nht_nerfstudio.training.extensions.base import Batch, Extension
+from nht_nerfstudio.training.extensions.base import Batch, Extension, NativeParts
 from nht_nerfstudio.training.forward import Render
 from nht_nerfstudio.training.schedule import Schedule
 
@@ -28,6 +30,10 @@ def holds_depth(batch: Batch) -> bool:
 
 
 class DepthPrior(Extension):
+    """csrc/cpu/step_loss.cpp has the same loss for the native step."""
+
+    is_native = True
+
     def __init__(self, schedule: Schedule) -> None:
         super().__init__()
         self._schedule = schedule
@@ -35,11 +41,14 @@ class DepthPrior(Extension):
     def needs_surface(self, batch: Batch) -> bool:
         return holds_depth(batch)
 
+    def add_native_parts(self, parts: NativeParts, batch: Batch, with_rays: bool) -> NativeParts:
+        if (depth := _map_to_hold(batch, with_rays)) is None:
+            return parts
+        return parts._replace(depth=DepthTerm(depth.logs, depth.stride, *batch.subgrid, self._weight(batch.step)))
+
     def loss_terms(self, render: Render, batch: Batch) -> dict[str, Tensor]:
-        depth = batch.example.depth
-        if depth is None or render.surface is None or not self.needs_surface(batch):
-            return {}
-        if render.v_rays is not None:  # A camera is fitted to the colours alone, and not to a coarse map.
+        depth = _map_to_hold(batch, with_rays=render.v_rays is not None)
+        if depth is None or render.surface is None:
             return {}
         stride, top, left = batch.subgrid
         height, width = render.accumulation.shape
@@ -50,6 +59,13 @@ class DepthPrior(Extension):
         excess = (logs - logs.detach().clamp(least - _TOLERANCE, greatest + _TOLERANCE)).abs()
         # What hangs before a background is far from its bound, and is no outlier.
         errors = (_OUTLIER * torch.log1p(excess / _OUTLIER)).where(greatest.isfinite(), excess)
-        decay = 1 - (1 - _LAST_WEIGHT) * batch.step / self._schedule.steps
-        weight = _EVERY * decay * self._schedule.recipe.depth_weight
-        return {"depth": weight * batch.target.mean(errors * render.accumulation.detach())}
+        return {"depth": self._weight(batch.step) * batch.target.mean(errors * render.accumulation.detach())}
+
+    def _weight(self, step: int) -> float:
+        decay = 1 - (1 - _LAST_WEIGHT) * step / self._schedule.steps
+        return _EVERY * decay * self._schedule.recipe.depth_weight
+
+
+def _map_to_hold(batch: Batch, with_rays: bool) -> DepthMap | None:
+    """A camera is fitted to the colours alone, and not to a coarse map."""
+    return batch.example.depth if holds_depth(batch) and not with_rays else None

@@ -6,15 +6,18 @@ directions, and holds them weakly to their present colour. Where photos show a d
 Empty space shows where no photo looked. Round a subject it is held likewise, to the colour of the background.
 """
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from nht_nerfstudio.decoder.engines import run_network
 from nht_nerfstudio.decoder.network import Directions
+from nht_nerfstudio.render.step_args import DirectionTerm
 from nht_nerfstudio.scene.decoder import DIRECTION_SCALE, view_directions
 from nht_nerfstudio.training.example import upload
-from nht_nerfstudio.training.extensions.base import Batch, Extension
+from nht_nerfstudio.training.extensions.base import Batch, Extension, NativeParts
 from nht_nerfstudio.training.extensions.steady_exposure import SteadyExposure
 from nht_nerfstudio.training.forward import Render
 from nht_nerfstudio.training.randomness import Stream, generator_for
@@ -22,6 +25,7 @@ from nht_nerfstudio.training.schedule import Schedule
 
 _PIXELS = 512
 _EMPTY_PIXELS = 64
+_STEPS_PER_DRAW = 32
 # A photo says what empty space looks like if its background fills this share of it.
 _MIN_BACKGROUND_SHARE = 0.35
 # While exposures that vary widely are first measured, the prior is far stronger, or the decoder would explain them
@@ -31,7 +35,12 @@ _EARLY_SHARE = 0.1
 
 
 class DirectionPrior(Extension):
-    """`decoder` is the leaf that holds the decoder's weights. Only they get a gradient."""
+    """`decoder` is the leaf that holds the decoder's weights. Only they get a gradient.
+
+    csrc/cpu/step.cpp has the same loss for the native step.
+    """
+
+    is_native = True
 
     def __init__(self, schedule: Schedule, decoder: Tensor, seed: int, exposure: SteadyExposure | None) -> None:
         super().__init__()
@@ -42,11 +51,15 @@ class DirectionPrior(Extension):
         self._exposure = exposure
         self._unturned = upload(DIRECTION_SCALE * torch.eye(4)[:3], decoder.device)
 
+    def add_native_parts(self, parts: NativeParts, batch: Batch, with_rays: bool) -> NativeParts:
+        return parts._replace(directions=self._term(batch))
+
     def loss_terms(self, render: Render, batch: Batch) -> dict[str, Tensor]:
-        generator = generator_for(self._seed, batch.step, Stream.DIRECTIONS)
+        assert render.harmonics is not None
+        term = self._term(batch)
         device = self._decoder.device
-        pixels = upload(torch.randint(render.accumulation.numel(), (_PIXELS,), generator=generator), device)
-        anywhere = upload(functional.normalize(torch.randn(3, _PIXELS, generator=generator), dim=0), device)
+        pixels = upload(term.draws, device) % render.accumulation.numel()
+        anywhere = upload(term.anywhere, device)
         harmonics = render.harmonics.detach().flatten(1).index_select(1, pixels)
 
         network = self._recipe.network
@@ -54,18 +67,34 @@ class DirectionPrior(Extension):
         with torch.no_grad():
             own = own._replace(vectors=own.vectors.index_select(1, pixels))
             present = run_network(network, self._decoder, harmonics, own).colours
-        elsewhere = run_network(network, self._decoder, harmonics, Directions(anywhere, self._unturned)).colours
+        elsewhere = run_network(network, self._decoder, harmonics, Directions(anywhere, term.unturned)).colours
+        terms = {"directions": term.weight * functional.l1_loss(elsewhere, present)}
+
+        if term.empty_colour is not None:
+            nothing = harmonics.new_zeros(len(harmonics), term.empty_count)
+            directions = Directions(anywhere[:, : term.empty_count].contiguous(), term.unturned)
+            empty = run_network(network, self._decoder, nothing, directions).colours
+            terms["empty space"] = term.empty_weight * (empty - upload(term.empty_colour, device)[:, None]).abs().mean()
+        return terms
+
+    def _term(self, batch: Batch) -> DirectionTerm:
         weight = self._recipe.direction_weight
         if self._exposure is not None and self._exposure.varies_widely:
             weight *= 1 + _EARLY_FACTOR * max(0.0, 1 - batch.step / self._early_steps)
-        terms = {"directions": weight * functional.l1_loss(elsewhere, present)}
-
         depth = batch.example.depth
-        if depth is not None and depth.far_share >= _MIN_BACKGROUND_SHARE:
-            nothing = harmonics.new_zeros(len(harmonics), _EMPTY_PIXELS)
-            directions = Directions(anywhere[:, :_EMPTY_PIXELS].contiguous(), self._unturned)
-            empty = run_network(network, self._decoder, nothing, directions).colours
-            terms["empty space"] = (
-                self._recipe.direction_weight * (empty - upload(depth.far_colour, device)[:, None]).abs().mean()
-            )
-        return terms
+        far_colour = depth.far_colour if depth is not None and depth.far_share >= _MIN_BACKGROUND_SHARE else None
+        stretch, place = divmod(batch.step, _STEPS_PER_DRAW)
+        draws, anywhere = _random_samples(self._seed, stretch)[place]
+        return DirectionTerm(
+            draws, anywhere, self._unturned, weight, far_colour, _EMPTY_PIXELS, self._recipe.direction_weight
+        )
+
+
+@lru_cache(maxsize=1)
+def _random_samples(seed: int, stretch: int) -> list[tuple[Tensor, Tensor]]:
+    """Returns the draws and the directions for each step of a stretch. Drawing them step by step costs more."""
+    generator = generator_for(seed, stretch, Stream.DIRECTIONS)
+    draws = torch.randint(2**31 - 1, (_STEPS_PER_DRAW, _PIXELS), generator=generator, dtype=torch.int32)
+    vectors = torch.randn(_STEPS_PER_DRAW, 3, _PIXELS, generator=generator)
+    anywhere = vectors * vectors.square().sum(1, keepdim=True).clamp_(min=1e-24).rsqrt_()
+    return list(zip(draws, anywhere, strict=True))

@@ -19,6 +19,8 @@ _MAX_OPACITY = 0.995
 
 
 class Dropout(Extension):
+    is_native = True
+
     def __init__(self, schedule: Schedule, rate: float, seed: int) -> None:
         super().__init__()
         self._schedule = schedule

@@ -41,6 +41,7 @@ class Timetable(NamedTuple):
 
 
 class PerPhotoCorrection(Extension, ABC):
+    is_native = True
     name: ClassVar[str]
     """The start of its names in a checkpoint."""
     size: ClassVar[int]

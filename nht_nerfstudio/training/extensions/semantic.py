@@ -83,6 +83,7 @@ class SemanticHead(Extension):
         """Returns [R * C, width] what a bilinear resize of the decoder's last hidden layer gives at the sample."""
         recipe = self._schedule.recipe
         pixels, shares = sample.taps(*render.accumulation.shape)
+        assert render.harmonics is not None
         harmonics = render.harmonics.flatten(1).index_select(1, pixels.flatten())
         directions = view_directions(recipe, render.view)
         directions = directions._replace(vectors=directions.vectors.index_select(1, pixels.flatten()))
