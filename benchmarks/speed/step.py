@@ -1,6 +1,5 @@
 """The time of a step late in a run: by stage, and under other conditions."""
 
-import math
 import statistics
 import subprocess
 import sys
@@ -9,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from unittest import mock
 
 import torch
@@ -25,14 +24,17 @@ from nht_nerfstudio import _native, load
 from nht_nerfstudio.formats.checkpoint import read_checkpoint
 from nht_nerfstudio.formats.run import checkpoint_of_run
 from nht_nerfstudio.render import native
+from nht_nerfstudio.render.rasterize import rasterize
+from nht_nerfstudio.training.example import Subgrid
+
+if TYPE_CHECKING:
+    from nht_nerfstudio.run.run import Run
 
 # The conditions take many short turns, so that a change in the machine's speed hits all of them alike.
 _STEPS = 11
 
 _CORES = 16
-# These count a hit's multiplications and additions: so many for each latent, and so many for its geometry.
-_OPERATIONS_PER_HIT = {"blend": (30, 45), "blend_backward": (47, 190)}
-_LANES = {"avx512": 16, "avx2": 8, "baseline": 4}
+_PHOTO_STRIDE = 4
 
 
 @subject
@@ -66,12 +68,10 @@ def step(data: Path, config: Path, /, rounds: int = 16) -> None:
         },
     }
     times: dict[str, list[float]] = {name: [] for name in conditions}
-    rates = [matmul_rate()]
     frame_seconds = []
     matmul_speedups = []
     serial_seconds = []
     serial_shares = []
-    hits_by_pair: list[int] = []
     stage_seconds = Counter[str]()
     step_seconds(0)  # The first turn only warms up.
     for turn in range(rounds):
@@ -85,16 +85,14 @@ def step(data: Path, config: Path, /, rounds: int = 16) -> None:
         whole_step = step_seconds(turn)
         serial_seconds.append(whole_step - (_native.parallel_seconds() - parallel_before) / _STEPS)
         serial_shares.append(serial_seconds[-1] / whole_step)
-        with _timing_kernels() as kernels, _keeping_hits() as hit_lists:
+        with _timing_kernels() as kernels:
             stage_seconds["Python and torch"] += step_seconds(turn) * _STEPS - kernels.total()
         stage_seconds.update(kernels)
-        hits_by_pair += [count for lists in hit_lists for count in lists.hits_by_pair()]
-        rates.append(matmul_rate())
+        rate = matmul_rate()
         with _one_thread():
-            matmul_speedups.append(rates[-1] / matmul_rate())
+            matmul_speedups.append(rate / matmul_rate())
     run.close()
 
-    rate = statistics.median(rates)
     usual = times["all threads"]
     rows: list[Row] = []
     for name, seconds in times.items():
@@ -113,29 +111,21 @@ def step(data: Path, config: Path, /, rounds: int = 16) -> None:
     per_step = {name: seconds / _STEPS / rounds for name, seconds in stage_seconds.items()}
     whole = sum(per_step.values())
     rows = [{"stage": name, "ms": seconds * 1000, "share": seconds / whole} for name, seconds in per_step.items()]
-    network = scene.appearance.network
-    pixels = capture.get_train_rays_per_batch() / run.fit.schedule.pixel_stride(first) ** 2
-    products = (network.channels + 9 + network.width * (network.layers - 1) + network.outputs) * network.width
-    for row in rows:  # The backward pass computes the activations again, then two products for each one.
-        if passes := {"decode": 1, "decode_backward": 3}.get(row["stage"]):
-            operations = 2 * passes * products * pixels
-            row["of the matrix-product rate"] = operations / per_step[row["stage"]] / 1e9 / rate
-    hits = sum(hits_by_pair) / _STEPS / rounds
-    for row in rows:
-        if row["stage"] in _OPERATIONS_PER_HIT:
-            per_latent, per_hit = _OPERATIONS_PER_HIT[row["stage"]]
-            operations = hits * (per_latent * scene.appearance.latents + per_hit)
-            row["of the matrix-product rate"] = operations / per_step[row["stage"]] / 1e9 / rate
     report("step-stages", rows)
+    report("step-hits", [_count_hits(run, first)])
 
-    lanes = _LANES[native.simd_levels()[0]]
-    registers = sum(math.ceil(count / lanes) for count in hits_by_pair)
-    counts = {
-        "hits a pixel": hits / pixels,
-        "hits of a primitive in a tile": statistics.mean(hits_by_pair),
-        "lanes at work in the shapes' gradient": sum(hits_by_pair) / (registers * lanes),
-    }
-    report("step-hits", [counts])
+
+def _count_hits(run: "Run", step: int) -> Row:
+    """Blends every nth photo at the pixels that a step takes."""
+    scene = run.fit.scene
+    leaves = scene.primitives.map(lambda tensor: tensor.detach().requires_grad_())
+    photos = run.capture.photos
+    subgrid = Subgrid(run.fit.schedule.pixel_stride(step), 0, 0)
+    views = [photos.example(index).at(subgrid).view for index in range(0, len(photos), _PHOTO_STRIDE)]
+    with _keeping_hits() as hit_lists:
+        pixels = sum(rasterize(leaves, view, scene.appearance.blend_options).accumulation.numel() for view in views)
+    hits_by_pair = [count for lists in hit_lists for count in lists.hits_by_pair()]
+    return {"hits a pixel": sum(hits_by_pair) / pixels, "hits of a primitive in a tile": statistics.mean(hits_by_pair)}
 
 
 @contextmanager
