@@ -92,8 +92,11 @@ LITE = PAPER._replace(steps=None, max_image_size=800).changed(
     opacities_lr=7e-2,
     features_lr=0.12,
     variation_gain=4.0,
+    variation_decay=1e-3,
+    needle_decay=3e-3,
     decoder_lr=4e-3,
     decoder_muon=True,
+    decoder_sampling=4,
     color_only=0.0,
     # Densification.
     refinement="squared-error",
