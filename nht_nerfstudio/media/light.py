@@ -31,9 +31,23 @@ def develop(path: Path) -> tuple[np.ndarray, int]:
     return light, depth
 
 
-def exr_size(path: Path) -> tuple[int, int]:
-    (left, top), (right, bottom) = OpenEXR.File(str(path), header_only=True).header()["dataWindow"]
+def exr_size(path: Path, window: str = "dataWindow") -> tuple[int, int]:
+    (left, top), (right, bottom) = OpenEXR.File(str(path), header_only=True).header()[window]
     return int(right) - int(left) + 1, int(bottom) - int(top) + 1
+
+
+def read_exr_frame(path: Path) -> np.ndarray:
+    """Returns the display window, which is what the camera saw. The data may be less, or overscan. The rest is 0."""
+    header = OpenEXR.File(str(path), header_only=True).header()
+    left, top = (
+        int(start) - int(origin)
+        for start, origin in zip(header["dataWindow"][0], header["displayWindow"][0], strict=True)
+    )
+    width, height = exr_size(path, "displayWindow")
+    data = read_exr(path)[max(0, -top) : max(0, height - top), max(0, -left) : max(0, width - left)]
+    frame = np.zeros((height, width, data.shape[2]), data.dtype)
+    frame[max(0, top) :, max(0, left) :][: data.shape[0], : data.shape[1]] = data
+    return frame
 
 
 def read_exr(path: Path) -> np.ndarray:

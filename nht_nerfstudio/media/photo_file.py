@@ -169,8 +169,10 @@ def _open_heif(path: Path) -> PhotoFile:
 @cache
 def _crashes_heif_reader(path: Path, *version: int) -> bool:
     """pi_heif ends the process at some damaged headers, so another process tries each version of a file first."""
-    trial = [sys.executable, "-c", "import pi_heif, sys; pi_heif.open_heif(sys.argv[1])", str(path)]
-    return subprocess.run(trial, capture_output=True).returncode not in (0, 1)  # 1 is an ordinary exception.
+    trial = [sys.executable, "-c", "import pi_heif, sys; pi_heif.open_heif(sys.argv[1])", str(path.absolute())]
+    # Python would import from the working directory, which may be the user's data.
+    status = subprocess.run(trial, capture_output=True, cwd=Path(__file__).parent).returncode
+    return status not in (0, 1)  # 1 is an ordinary exception.
 
 
 def _open_light(path: Path, file_format: Format) -> PhotoFile:
@@ -184,8 +186,8 @@ def _open_light(path: Path, file_format: Format) -> PhotoFile:
         return PhotoFile(
             path, "RAW", size, orientation, tags, Colours(), lambda: _in_colour(curve[light.develop(path)[0]])
         )
-    read = light.read_exr if file_format == "EXR" else light.read_rgbe
-    size = light.exr_size(path) if file_format == "EXR" else read(path).shape[1::-1]
+    read = light.read_exr_frame if file_format == "EXR" else light.read_rgbe
+    size = light.exr_size(path, "displayWindow") if file_format == "EXR" else read(path).shape[1::-1]
     return PhotoFile(path, file_format, size, 1, Tags(), Colours(), lambda: _shown_with_alpha(_in_colour(read(path))))
 
 

@@ -3,16 +3,19 @@
 import hashlib
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from nht_nerfstudio.data.files import natural_order, reading
-from nht_nerfstudio.data.images import looks_like_mask
+from nht_nerfstudio.data.images import decoding, looks_like_mask
 from nht_nerfstudio.data.masks import Mask, find_masks, may_be_mask
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.media.formats import SUFFIXES, format_of
+from nht_nerfstudio.media.photo_file import open_photo
 from nht_nerfstudio.sfm.report import read_report
 
 # The captures that are kept under an output folder have such names.
@@ -28,6 +31,10 @@ _LIVE_SECONDS = 5
 _MIN_LIVE_PHOTOS = 5
 _MAX_THUMBNAILS = 2
 _NAME_ENDING = re.compile(r"(?:[-_. (]+[a-z].*|_[0-9]|\([0-9]\)|t[0-9]{2})?")
+_THUMBS = re.compile(r"thu?mb", re.IGNORECASE)
+_PASS = re.compile(r"(.+?)[-_.](?:depth|disparity|normals?)(?:_?[0-9]+)?", re.IGNORECASE)
+_RAW_PAIR_ENDING = re.compile(r"\.RAW-[0-9]+\..*")  # Some phones number the two files of a shot.
+_LEAST_KEPT = 0.2
 _PREFERENCE = {suffix: place for place, suffix in enumerate(sum(SUFFIXES.values(), ()))}
 _SAMPLE_BYTES = 1 << 16
 _SAMPLES_PER_FILE = 16
@@ -55,7 +62,7 @@ def find_footage(source: Path) -> Footage:
             return _footage_in(source)
         if format_of(source) not in (None, "VIDEO"):
             raise InputError(f"{source} is a single photo. Give the folder with all the photos of the scene.")
-        masks = find_masks(source.parent, [source])
+        masks = _video_masks(source.parent, [source])
         used = [source, *(mask.path for mask in masks.values())]
         return Footage(source.parent, (), (source,), masks, (), _fingerprint(source.parent, used))
 
@@ -83,13 +90,13 @@ def _footage_in(root: Path) -> Footage:
     formats = {path: format_of(path) for path in entries if path.is_file()}
     clips = [path for path, found in formats.items() if found == "VIDEO"]
     images = [path for path, found in formats.items() if found not in (None, "VIDEO") and not _is_preview(path)]
-    photos = _one_form_of_each(_without_masks(root, images, clips))
+    photos = _without_raw_twins(_one_form_of_each(_without_passes(_without_masks(root, images, clips))))
     videos = [path for path in clips if not _is_preview(path)] or clips
     photos, videos = _without_companions(photos, videos)
 
     photos = _without_copies(photos)
     videos = _without_copies(videos)
-    masks = find_masks(root, [*photos, *videos])
+    masks = find_masks(root, photos) | _video_masks(root, videos)
     used = {*photos, *videos, *(mask.path for mask in masks.values())}
     folders_in_use = {folder for path in used for folder in path.parents}
     left_out = tuple(path for path in entries if path not in used and path not in folders_in_use)
@@ -126,6 +133,51 @@ def _without_masks(root: Path, images: list[Path], videos: list[Path]) -> list[P
     return [path for path in images if not (is_suspect(path) and looks_like_mask(path))]
 
 
+def _video_masks(root: Path, videos: list[Path]) -> dict[Path, Mask]:
+    """A picture of a video's own name that is nearly all black is the thumbnail of its fade-in, or of its title."""
+
+    def is_thumbnail(path: Path) -> bool:
+        if may_be_mask(Path(os.path.relpath(path, root))):
+            return False
+        with decoding(path):
+            pixels = open_photo(path, follow_colours=False).decode()[..., :3]
+        return bool(pixels.mean() < _LEAST_KEPT * np.iinfo(pixels.dtype).max)
+
+    return {video: mask for video, mask in find_masks(root, videos).items() if not is_thumbnail(mask.path)}
+
+
+def _without_passes(images: list[Path]) -> list[Path]:
+    """A renderer writes a picture's depths and normals beside it."""
+    stems = {path.with_suffix("") for path in images}
+    passes = {path for path in images if (found := _PASS.fullmatch(path.stem)) and path.parent / found[1] in stems}
+    return [path for path in images if path not in passes]
+
+
+def _without_raw_twins(photos: list[Path]) -> list[Path]:
+    """A RAW file may lie in another folder than its JPEG. Two cameras may use one name, so the times must agree too."""
+
+    def shot(path: Path) -> str:
+        return _RAW_PAIR_ENDING.sub("", path.stem).casefold()
+
+    def time_of(path: Path) -> str:
+        try:
+            with decoding(path):
+                return open_photo(path).tags.text("DateTimeOriginal")
+        except InputError:
+            return ""
+
+    raws = {path for path in photos if path.suffix.lower() in SUFFIXES["RAW"]}
+    developed = defaultdict(list)
+    for path in photos:
+        if path not in raws:
+            developed[shot(path)].append(path)
+
+    def has_twin(raw: Path) -> bool:
+        return any(len({time_of(raw), time_of(other)} - {""}) <= 1 for other in developed[shot(raw)])
+
+    return [path for path in photos if not (path in raws and has_twin(path))]
+
+
 def _is_preview(path: Path) -> bool:
     return path.suffix.lower() in _PREVIEW_SUFFIXES or path.name.startswith("LRV_")
 
@@ -155,7 +207,11 @@ def _without_companions(photos: list[Path], videos: list[Path]) -> tuple[list[Pa
     # Live photos come in numbers, since it takes many to show a scene. Many photos of a clip's name are no thumbnails.
     are_many = len(pairs) >= _MIN_LIVE_PHOTOS
     live_clips = {video for video in companions if (are_many or len(photos) > len(videos) + 1) and _is_brief(video)}
-    thumbnails = {photo for photo, video in pairs if video not in live_clips and companions[video] <= _MAX_THUMBNAILS}
+    # In other folders, a shared name is more likely that of two cards whose counters began alike.
+    close = [
+        (photo, video) for photo, video in pairs if photo.parent == video.parent or _THUMBS.match(photo.parent.name)
+    ]
+    thumbnails = {photo for photo, video in close if video not in live_clips and companions[video] <= _MAX_THUMBNAILS}
     return [path for path in photos if path not in thumbnails], [path for path in videos if path not in live_clips]
 
 

@@ -5,6 +5,7 @@ import struct
 
 import imagecodecs
 import numpy as np
+import OpenEXR
 import pytest
 from PIL import ExifTags, Image, PngImagePlugin
 
@@ -91,6 +92,16 @@ def test_linear_light_is_shown_with_the_srgb_curve(tmp_path):
     (tmp_path / "a.hdr").write_bytes(imagecodecs.rgbe_encode(light, header=True))
     assert np.abs(read(tmp_path / "a.exr") - COLOURS).max() <= 1
     assert np.abs(read(tmp_path / "a.hdr") - COLOURS).max() <= 3
+
+
+@pytest.mark.parametrize(("left", "top"), [(3, 2), (-2, -1), (6, 4)])
+def test_an_exr_photo_is_its_display_window(tmp_path, left, top):
+    windows = {"displayWindow": ((0, 0), (7, 5)), "dataWindow": ((left, top), (left + 3, top + 2))}
+    header = {name: tuple(np.array(corner, np.int32) for corner in corners) for name, corners in windows.items()}
+    OpenEXR.File(header, {"RGB": np.ones((3, 4, 3), np.float32)}).write(str(tmp_path / "a.exr"))
+    expected = np.zeros((6, 8), bool)
+    expected[max(0, top) : top + 3, max(0, left) : left + 4] = True
+    assert np.array_equal(read_photo(tmp_path / "a.exr", 8, 6)[..., 0] > 0, expected)
 
 
 @pytest.mark.parametrize("name", ["a.DNG", "a.tif", "a"])

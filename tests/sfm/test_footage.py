@@ -46,6 +46,32 @@ def test_the_clips_of_live_photos_are_left_out(tmp_path, ending):
     assert used(tmp_path) == [*photos, "IMG_120.MOV"]
 
 
+def test_photos_in_another_folder_are_no_thumbnails_unless_its_name_says_so(tmp_path, monkeypatch):
+    monkeypatch.setattr("nht_nerfstudio.sfm.footage._LIVE_SECONDS", 0)
+    for folder in ("photos", "videos", "THMBNL"):
+        (tmp_path / folder).mkdir()
+    fill(tmp_path, "photos/DJI_1.JPG", "photos/DJI_2.JPG", "videos/DJI_1.MP4", "videos/C1.MP4", "THMBNL/C1T01.JPG")
+    assert used(tmp_path) == ["DJI_1.JPG", "DJI_2.JPG", "C1.MP4", "DJI_1.MP4"]
+
+
+@pytest.mark.parametrize(("white_rows", "is_mask"), [(0, False), (4, False), (48, True)])
+def test_a_dark_thumbnail_is_not_its_videos_mask(tmp_path, white_rows, is_mask):
+    fill(tmp_path, "walk.mp4")
+    pixels = np.zeros((64, 96), np.uint8)
+    pixels[:white_rows] = 255
+    Image.fromarray(pixels).save(tmp_path / "walk.png")
+    assert used(tmp_path) == ["walk.mp4"]
+    assert [bool(find_footage(source).masks) for source in (tmp_path, tmp_path / "walk.mp4")] == [is_mask] * 2
+
+
+def test_a_shots_raw_file_and_its_passes_are_no_further_photos(tmp_path):
+    (tmp_path / "RAW").mkdir()
+    fill(tmp_path, "a.jpg", "a_depth.jpg", "b.RAW-01.MP.COVER.jpg", "pool_depth.jpg")
+    for number, name in enumerate(["RAW/a.dng", "b.RAW-02.ORIGINAL.dng", "RAW/c.dng"]):
+        write_dng(tmp_path / name, picture(number))
+    assert sorted(used(tmp_path)) == ["a.jpg", "b.RAW-01.MP.COVER.jpg", "c.dng", "pool_depth.jpg"]
+
+
 def test_files_count_by_their_contents(tmp_path):
     fill(tmp_path, "a.jfif", "b", "c.jpg", "c.jpg.bak", "c.jpg_original", "frame.01", "frame.02", "walk.insv")
     (tmp_path / "script.ts").write_text("let a = 1;")
