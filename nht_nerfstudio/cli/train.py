@@ -1,6 +1,7 @@
 """`nht train`: the run of `ns-train nht`, with no viewer and none of nerfstudio's trainer, and then its page."""
 
 import shlex
+import signal
 from contextlib import closing
 from datetime import datetime
 from pathlib import Path
@@ -12,7 +13,7 @@ from nht_nerfstudio.locks import writing_alone
 from nht_nerfstudio.render.devices import best_device
 from nht_nerfstudio.render.native import threads_to_kernels
 from nht_nerfstudio.run.budget import check_effort
-from nht_nerfstudio.run.config_file import write_config
+from nht_nerfstudio.run.config_file import write_config, write_dataparser_transform
 from nht_nerfstudio.run.pace import TrainingStatus
 from nht_nerfstudio.run.run import Run, start_run
 from nht_nerfstudio.run.saving import CheckpointSaver
@@ -28,7 +29,10 @@ def run_training(data: Path, effort: float, output_dir: Path) -> None:
     name = _experiment_name(data)
     folder = output_dir / name / request.method / f"{datetime.now():%Y-%m-%d_%H%M%S}"
     capture = capture_for(data, [output_dir])
-    run = start_run(capture, request)
+    try:
+        run = start_run(capture, request)
+    except KeyboardInterrupt:
+        raise SystemExit(128 + signal.SIGINT) from None
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -36,8 +40,10 @@ def run_training(data: Path, effort: float, output_dir: Path) -> None:
 
     with writing_alone(folder, wait=False), closing(run):
         write_config(folder, data, capture, request, run.settings)
+        write_dataparser_transform(folder, run.scene.to_capture)
         say(run.describe())
-        _train(run, folder, resuming_command=f"run ns-train nht --data {shlex.quote(str(capture))}")
+        places = shlex.join(["--data", str(capture), "--output-dir", str(output_dir), f"--experiment-name={name}"])
+        _train(run, folder, resuming_command=f"run ns-train nht {places}")
         say(f"The run's config is {folder / 'config.yml'}. Next comes its page.")
     run.release()
     export(folder / "config.yml", folder / f"{name}.html")

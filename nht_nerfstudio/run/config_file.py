@@ -4,11 +4,13 @@ nerfstudio's tools read each object with no call of its constructor. A field tha
 of its class, so the file needs only the run's own values, and the fields whose defaults a factory makes.
 """
 
+import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
+from torch import Tensor
 
 from nht_nerfstudio.atomic import whole_file
 from nht_nerfstudio.formats.checkpoint import POSE_SETTINGS
@@ -71,6 +73,14 @@ def write_config(folder: Path, data: Path, capture: Path, request: Request, sett
     )
     with whole_file(folder / "config.yml") as file:
         yaml.dump(root, file, _Dumper, encoding="utf-8")
+
+
+def write_dataparser_transform(folder: Path, to_capture: Tensor) -> None:
+    """Writes the file in which nerfstudio keeps the map from the capture's coordinates to the scene's."""
+    from_capture = to_capture.inverse()[:3]
+    scale = float(from_capture[0, :3].norm())
+    with whole_file(folder / "dataparser_transforms.json") as file:
+        file.write(json.dumps({"transform": (from_capture / scale).tolist(), "scale": scale}, indent=4).encode())
 
 
 def _datamanager(capture: Path, settings: Settings) -> _Instance:

@@ -60,7 +60,7 @@ class Supervisor:
         if findings := run.fit.findings():
             say(f"Found in the photos, and corrected: {'; '.join(findings)}.")
         if run.is_finished:
-            self._saver.save(run, is_stopping=False)  # Whatever happens to the report, the run is safe.
+            self._saver.save(run, is_stopping=True)  # Whatever happens to the report, the run is safe.
             report_on_run(folder, run)
 
     def _check_for_divergence(self) -> None:

@@ -1,5 +1,6 @@
 """`nht train` makes the run that ns-train makes, without nerfstudio's trainer."""
 
+import json
 import os
 import shlex
 import signal
@@ -7,6 +8,7 @@ import subprocess
 import sys
 from dataclasses import fields, is_dataclass
 
+import numpy as np
 import pytest
 import yaml
 from nerfstudio.utils.eval_utils import eval_setup
@@ -49,6 +51,9 @@ def test_the_run_and_its_config_are_those_of_ns_train(config, capture, tmp_path)
         "vis",
     }
     assert_same_weights(checkpoint(config).scene, checkpoint(other).scene)
+    ours, theirs = (json.loads(path.with_name("dataparser_transforms.json").read_text()) for path in (config, other))
+    assert ours["scale"] == pytest.approx(theirs["scale"])
+    assert np.allclose(ours["transform"], theirs["transform"], atol=1e-6)
 
 
 def test_it_leaves_a_page_and_a_report_and_nerfstudio_opens_it(config, capture):
@@ -70,9 +75,25 @@ def test_a_signal_saves_and_the_printed_command_goes_on(config, capture, tmp_pat
         patch.setattr(Fit, "step", interrupted)
         main(["train", str(capture), *EFFORT, "--output-dir", str(tmp_path / "a b")])
     assert stop.value.code == 128 + signal.SIGINT
-    _, data, *flags = shlex.split(capsys.readouterr().out.partition("To go on, run ns-train nht")[2])
+    _, data, _, output, name, *flags = shlex.split(capsys.readouterr().out.partition("To go on, run ns-train nht")[2])
+    assert (output, name) == (str(tmp_path / "a b"), f"--experiment-name={capture.name}")
     resumed = train(data, tmp_path / "resumed", *flags, method="nht", small=(), steps=None)
     assert_same_weights(checkpoint(config).scene, checkpoint(resumed).scene)
+
+
+def test_a_run_whose_last_step_is_skipped_is_saved(capture, tmp_path, monkeypatch):
+    step = Fit.step
+
+    def skipping_the_last(fit, number, example):
+        loss = step(fit, number, example)
+        fit.skipped_in_a_row += number == fit.schedule.steps - 1
+        return loss
+
+    monkeypatch.setattr(Fit, "step", skipping_the_last)
+    monkeypatch.setattr("nht_nerfstudio.cli.train.export", lambda *_: None)
+    main(["train", str(capture), *EFFORT, "--output-dir", str(tmp_path)])
+    saved = checkpoint(next(tmp_path.rglob("config.yml")))
+    assert saved.step == saved.schedule.steps - 1
 
 
 @pytest.mark.parametrize(("line", "message"), [("train nowhere", "nowhere"), ("train . --effort 0", "--effort is 0")])
