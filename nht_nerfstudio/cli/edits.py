@@ -104,7 +104,9 @@ class Edits:
             moving = None
             default_pivot = (0.0, 0.0, 0.0)
         pivot = default_pivot if self.pivot is None else self.pivot
-        return scene.transform(self._matrix(pivot, to_flags), moving)
+        moved = scene.transform(self._matrix(pivot, to_flags), moving)
+        # If a levelled scene's up turned with it, the files that stand a scene upright would turn it back.
+        return replace(moved, presentation=moved.presentation._replace(up=scene.presentation.up))
 
     def _cleaned(self, scene: Scene) -> Scene:
         from nht_nerfstudio.editor.floaters import find_floaters

@@ -40,8 +40,19 @@ def view(
     if folder.exists() and not os.access(folder, os.W_OK):
         warn(f"{folder} cannot be written, so no edit can be saved. Give another folder with --output-dir.")
     server = listen(Session(scene, source, folder.resolve(), weights), host, port)
-    # A closed terminal or a `kill` ends it as Ctrl-C does, which keeps the edits.
-    for name in ("SIGTERM", "SIGHUP"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.default_int_handler)
+    _stop_once_on_signals()
     serve(server, source.name)
+
+
+def _stop_once_on_signals() -> None:
+    """A closed terminal or a `kill` ends the editor as Ctrl-C does. No second signal may cut short saving the edits."""
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+    def stop(*_: object) -> None:
+        for number in numbers:
+            signal.signal(number, signal.SIG_IGN)
+        raise KeyboardInterrupt
+
+    for number in numbers:
+        if signal.getsignal(number) != signal.SIG_IGN:  # nohup has asked for that.
+            signal.signal(number, stop)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from nht_nerfstudio.editor.touching import touching
+from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.novel_views.extent import measure_extent
 from nht_nerfstudio.scene.scene import Scene, viewpoints_of
 from nht_nerfstudio.semantics.survey import coverage, training_views, weighted_sums
@@ -14,6 +15,7 @@ _SMALL = 0.002
 _FAR = 1.5
 # A primitive is haze if the pixels that it shows in have, on average, less than this share of its inverse distance.
 _SEEN_THROUGH = 0.5
+_MOST_FLOATERS = 0.5
 
 
 def find_floaters(scene: Scene) -> Tensor:
@@ -28,7 +30,10 @@ def find_floaters(scene: Scene) -> Tensor:
     clusters = touching(scene).components()
     shares = clusters.bincount() / len(scene), clusters.bincount(weights) / weights.sum()
     is_adrift = (torch.maximum(*shares) < _SMALL)[clusters]
-    return is_near & (is_adrift | ((nearness < _SEEN_THROUGH) & (weights > 0)))
+    floaters = is_near & (is_adrift | ((nearness < _SEEN_THROUGH) & (weights > 0)))
+    if floaters.float().mean() > _MOST_FLOATERS:
+        raise InputError("Most of the scene is so faint that it looks like floaters. Cut with a selection instead.")
+    return floaters
 
 
 def _look(scene: Scene) -> tuple[Tensor, Tensor]:

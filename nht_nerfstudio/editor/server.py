@@ -89,6 +89,13 @@ class _Handler(BaseHTTPRequestHandler):
     server: EditorServer
 
     def do_GET(self) -> None:
+        try:
+            self._answer()
+        except Exception as error:  # The page must hear of it, and the edits so far must stay.
+            warn(traceback.format_exc())
+            self._send_json(HTTPStatus.INTERNAL_SERVER_ERROR, {"message": f"The scene cannot be shown: {error}"})
+
+    def _answer(self) -> None:
         session = self.server.session
         match self._route():
             case "":

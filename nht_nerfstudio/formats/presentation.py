@@ -40,7 +40,10 @@ def shot_from_record(record: object) -> Shot:
     distance, focal = number(record, "distance"), number(record, "focal")
     if min(distance, focal) <= 0:
         raise RecordError("it has a view whose distance or focal length is not positive")
-    return Shot(rigid_poses(numbers(record, "pose", 12))[0], distance, focal)
+    (pose,) = rigid_poses(numbers(record, "pose", 12))
+    if pose[:, :3].det() <= 0:
+        raise RecordError("it has a view whose pose is mirrored")
+    return Shot(pose, distance, focal)
 
 
 def label_from_record(record: object) -> Label:

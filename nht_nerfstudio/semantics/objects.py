@@ -72,8 +72,9 @@ class Selector:
     """
 
     def __init__(self, scene: Scene) -> None:
+        scene = drawable(scene)
         head = scene.head and scene.head._replace(matrix=scene.head.matrix.clone(), moments=scene.head.moments.clone())
-        self.scene = replace(drawable(scene), decoder=scene.decoder.clone(), head=head)
+        self.scene = replace(scene, decoder=scene.decoder.clone(), head=head)
         whole = survey(self.scene)
         self._seen = whole.weights > _MIN_SEEN_WEIGHT
         if not self._seen.any():

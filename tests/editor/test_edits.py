@@ -6,14 +6,17 @@ import pytest
 import torch
 
 from nht_nerfstudio import InputError, export, load
+from nht_nerfstudio.cli.edits import Edits
 from nht_nerfstudio.editor import regions
 from nht_nerfstudio.editor.cuts import cut
 from nht_nerfstudio.editor.floaters import find_floaters
 from nht_nerfstudio.editor.session import Session
-from nht_nerfstudio.exports.coordinates import frame_for
+from nht_nerfstudio.exports.coordinates import frame_for, to_coordinates
 from nht_nerfstudio.novel_views.extent import measure_extent
 from nht_nerfstudio.scene.scene import draw
+from nht_nerfstudio.semantics.objects import Selector
 from tests.editor.stage import CENTRE, FLOOR, RADIUS, STAGE, UP, discs
+from tests.samples import FOLDER
 from tests.scenes import make_view, random_scene
 
 POSE = STAGE.viewpoints[0].pose.flatten().tolist()
@@ -84,6 +87,28 @@ def test_floaters_go_and_nothing_else(nht):
     export(scene, "dirty.nht")
     nht("export dirty.nht clean.nht --remove-floaters")
     assert len(load("clean.nht")) == len(STAGE)
+
+
+def test_a_scene_that_is_all_haze_is_not_deleted_as_floaters():
+    faint = STAGE.primitives.changed(opacities=torch.full_like(STAGE.primitives.opacities, -4.5))
+    with pytest.raises(InputError, match="looks like floaters"):
+        find_floaters(replace(STAGE, primitives=faint))
+
+
+def test_a_rotation_turns_a_levelled_scene_in_the_files_that_stand_it_upright():
+    levelled = replace(STAGE, presentation=STAGE.presentation._replace(up=(0.0, 0.0, 1.0)))
+    turned = Edits(rotate=(45, 0, 0)).apply(levelled, to_coordinates(levelled, "scene"))
+    before, after = (
+        frame_for(scene, "scene", y_up=True).to_file(scene.primitives.centres) for scene in (levelled, turned)
+    )
+    assert (before - after).norm(dim=1).mean() > 0.3 * before.norm(dim=1).mean()
+
+
+def test_a_scene_with_codes_and_a_broken_primitive_can_be_selected_from():
+    scene = load(FOLDER / "v3-codes.nht", device="cpu")
+    scene.primitives.means[0] = torch.nan
+    selector = Selector(scene)
+    assert len(selector.scene.head.codes) == len(selector.scene) == len(scene) - 1
 
 
 def test_a_lasso_goes_through_and_a_brush_stays_on_the_surface():

@@ -5,6 +5,7 @@ import re
 import signal
 import socket
 import subprocess
+import time
 from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
@@ -59,6 +60,7 @@ def test_only_its_own_page_is_answered(server):
         '{"do": "explode"}',
         '{"do": "level", "places": [[NaN, 0, 0], [1, 0, 0], [0, 1, 0]]}',
         '{"do": "present", "labels": [{"position": [0, 0, 0], "text": 7}]}',
+        '{"do": "present", "opening": {"pose": [-1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1, 0], "distance": 1, "focal": 1}}',
         '{"do": "box", "mode": "new", "pose": [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0], "halfSides": [1, 1, 1]}',
     ],
 )
@@ -76,7 +78,9 @@ def test_the_command_takes_the_next_port_and_keeps_unsaved_edits(tmp_path):
             try:
                 url = re.search(r"http://127.0.0.1:\S+", next(text for text in process.stdout if "Showing" in text))[0]
                 assert urlsplit(url).port > port and ask(url)[0] == 200
-                process.send_signal(signal.SIGTERM)
+                for _ in range(5):  # A closed terminal sends more than one signal.
+                    process.send_signal(signal.SIGTERM)
+                    time.sleep(0.002)
                 assert "ball-unsaved.nht" in process.communicate(timeout=30)[0] and process.returncode == 0
             finally:
                 process.kill()

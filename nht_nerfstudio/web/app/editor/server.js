@@ -31,7 +31,8 @@ export const CONFLICT = 409;
 export async function fetchScene() {
   const response = await fetch("scene").catch(() => null);
   if (!response?.ok) {
-    throw new Failure(GONE);
+    const answer = await response?.json().catch(() => null);
+    throw new Failure(answer?.message ?? GONE);
   }
   /** @type {{ revision: number, parts: string[] }} */
   const { revision, parts } = await response.json();
@@ -114,8 +115,8 @@ export class Server extends EventTarget {
       const selected = answer.selected ? `${answer.selected.toLocaleString("en")} selected` : "";
       showStatus(answer.message || selected, !response.ok);
       return response.status;
-    } catch {
-      showStatus(GONE, true);
+    } catch (error) {
+      showStatus(error instanceof Failure ? error.message : GONE, true);
       return 0;
     } finally {
       isWorking = false;
