@@ -2,10 +2,11 @@
 
 import json
 import shutil
+import struct
 import tempfile
 import zipfile
 import zlib
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from unittest import mock
 
@@ -14,25 +15,31 @@ import numpy as np
 import OpenEXR
 import torch
 import trimesh
-from PIL import ExifTags, Image
+from PIL import ExifTags, Image, PngImagePlugin
 from safetensors.torch import save_file
+from tokenizers import Tokenizer
+from tokenizers.models import WordLevel
 
 from benchmarks.poses import terrain
 from nht_nerfstudio import load
 from nht_nerfstudio.data.archives import contents_digest, unpack
 from nht_nerfstudio.data.layouts import read_capture
+from nht_nerfstudio.editor.session import Session
 from nht_nerfstudio.formats import loading
+from nht_nerfstudio.formats.entries import RecordError
 from nht_nerfstudio.image.api import read_nhti
 from nht_nerfstudio.image.picture_files import read_picture, write_picture
-from nht_nerfstudio.semantics import dino_network
+from nht_nerfstudio.semantics import dino_network, siglip, siglip_network
 from nht_nerfstudio.semantics.dino import load_dino
 from nht_nerfstudio.semantics.maps import find_maps
+from nht_nerfstudio.sfm.footage import find_footage, first_fingerprint
 from nht_nerfstudio.sfm.keyframes import add_keyframes
 from nht_nerfstudio.sfm.photos import add_photos
 from nht_nerfstudio.sfm.report import read_report
 from nht_nerfstudio.sfm.shots import ShotList
+from nht_nerfstudio.web.visit import visit_description
 from tests.data import export_writers, writers
-from tests.media.writers import display_p3, write_dng
+from tests.media.writers import display_p3, exif_block, write_dng
 from tests.samples import FOLDER
 
 POSES = writers.ring_poses(4)
@@ -176,6 +183,32 @@ def webm(root):
     return video_in(root / "a.webm", "libvpx-vp9")
 
 
+@reader
+def transport_stream(root):
+    return video_in(root / "a.ts", "libx264")
+
+
+@reader
+def avi(root):
+    return video_in(root / "a.avi", "libx264")
+
+
+@reader
+def bare_h264(root):
+    return video_in(root / "a.h264", "libx264")
+
+
+@reader
+def footage_folder(root):
+    video_in(root / "walk.mp4", "libx264")
+    Image.new("L", (96, 64), 255).save(root / "walk.png")
+    (root / "RAW").mkdir()
+    write_dng(root / "RAW/a.dng", np.full((64, 64, 3), 120, np.uint8))
+    Image.new("RGB", (96, 64), "teal").save(root / "a.jpg")
+    files = sorted(path for path in root.rglob("*") if path.is_file())
+    return files, lambda: (find_footage(root), first_fingerprint(root))
+
+
 def photo_in(path):
     def read():
         with shot_list() as shots:
@@ -212,12 +245,102 @@ def display_p3_photo(root):
 
 
 @reader
-def poses_report(root):
+def photo_with_gps(root):
+    degrees = struct.pack("<6I", 47, 1, 22, 1, 3012, 100)
+    gps = {1: (2, 2, b"N\0"), 2: (5, 3, degrees), 3: (2, 2, b"E\0"), 4: (5, 3, degrees), 6: (5, 1, degrees[:8])}
+    Image.new("RGB", (96, 64), "teal").save(root / "a.jpg", exif=exif_block((3, 1, b"\1\0"), gps))
+    return photo_in(root / "a.jpg")
+
+
+@reader
+def cmyk_photo(root):
+    Image.new("CMYK", (96, 64), (10, 200, 30, 5)).save(root / "a.jpg")
+    return photo_in(root / "a.jpg")
+
+
+@reader
+def ppm_photo(root):
+    Image.new("RGB", (64, 64), "teal").save(root / "a.ppm")
+    return photo_in(root / "a.ppm")
+
+
+@reader
+def radiance_photo(root):
+    (root / "a.hdr").write_bytes(imagecodecs.rgbe_encode(np.full((64, 64, 3), 0.3, np.float32), header=True))
+    return photo_in(root / "a.hdr")
+
+
+@reader
+def exr_photo(root):
+    write_picture(root / "a.exr", np.full((64, 64, 3), 0.3, np.float32))
+    return photo_in(root / "a.exr")
+
+
+@reader
+def hdr_png(root):
+    chunks = PngImagePlugin.PngInfo()
+    chunks.add(b"cICP", bytes([9, 16, 0, 1]))
+    Image.new("RGB", (64, 64), "teal").save(root / "a.png", pnginfo=chunks)
+    return photo_in(root / "a.png")
+
+
+@reader
+def hdr_avif(root):
+    avif = bytearray(imagecodecs.avif_encode(np.full((64, 64, 3), 400, np.uint16), bitspersample=10, speed=10))
+    struct.pack_into(">HH", avif, avif.index(b"colrnclx") + 8, 9, 16)
+    (root / "a.avif").write_bytes(avif)
+    return photo_in(root / "a.avif")
+
+
+def report_in(root, name):
     def read():
         if report := read_report(root):
             report.tell()
 
-    return [sample(root, "v2-poses.json", "poses.json")], read
+    return [sample(root, name, "poses.json")], read
+
+
+@reader
+def poses_report(root):
+    return report_in(root, "v2-poses.json")
+
+
+@reader
+def first_poses_report(root):
+    return report_in(root, "v1-poses.json")
+
+
+@reader
+def editor_commands(root):
+    """Each file is the body of one request, which is read as the server reads it."""
+    scene = load(FOLDER / "v3-presented.nht", device="cpu")
+    pose = {"pose": scene.viewpoints[0].pose.flatten().tolist(), "mode": "new"}
+    shot = {"pose": pose["pose"], "distance": 1.5, "focal": 1.25}
+    commands = [
+        {"do": "box", "halfSides": [1.5, 1.5, 9.5], **pose},
+        {"do": "lasso", "places": [[-0.5, -0.5], [0.5, -0.5], [0.1, 0.5]], **pose},
+        {"do": "brush", "places": [[0.1, 0.1], [0.2, 0.1]], "radius": 0.1, **pose},
+        {"do": "level", "places": [[0, 0, 0], [1, 0, 0.1], [0, 1, 0]]},
+        {"do": "scale", "places": [[0, 0, 0], [1, 0, 0]], "length": 2.5, "unit": "m"},
+        {"do": "background", "colour": [0.5, 0.25, 1]},
+        {"do": "present", "opening": shot, "stops": [shot], "labels": [{"position": [0, 0, 1], "text": "a"}]},
+    ]
+    files = [root / f"{command['do']}.json" for command in commands]
+    for file, command in zip(files, commands, strict=True):
+        file.write_text(json.dumps(command))
+    sound = {file: file.read_bytes() for file in files}
+
+    def read():
+        session = Session(scene, root / "a.nht", root)
+        if damaged := [file for file in files if file.read_bytes() != sound[file]]:
+            with suppress(RecordError, json.JSONDecodeError, UnicodeDecodeError):
+                session.do(json.loads(damaged[0].read_bytes()))
+        else:
+            for body in sound.values():
+                session.do(json.loads(body))
+        json.dumps(visit_description(session.scene), allow_nan=False)
+
+    return files, read
 
 
 @reader
@@ -233,6 +356,11 @@ def portable_in_chunks(root):
 @reader
 def portable_with_codes(root):
     return portable_sample(root, "v3-codes.nht")
+
+
+@reader
+def portable_with_a_presentation(root):
+    return portable_sample(root, "v3-presented.nht")
 
 
 def portable_sample(root, name):
@@ -280,6 +408,29 @@ def dino(root):
     save_file(dino_network.Dino(sizes).state_dict(), root / "model.safetensors")
     (root / "config.json").write_text(json.dumps({"model_type": "dinov2_with_registers", "num_attention_heads": 2}))
     return sorted(root.iterdir()), lambda: load_dino(str(root)).encode(torch.rand(8, 8, 3), 8)
+
+
+@reader
+def siglip_folder(root):
+    sizes = siglip_network.Sizes(4, depth=1, heads=2, mlp_width=4, positions=4)
+    towers = {
+        "vision": siglip_network.VisionTower(sizes, patch=2),
+        "text": siglip_network.TextTower(sizes, 3, channels=4),
+    }
+    weights = {
+        f"{side}_model.{key}": value for side, tower in towers.items() for key, value in tower.state_dict().items()
+    }
+    save_file({key: torch.full_like(value, 0.1) for key, value in weights.items()}, root / "model.safetensors")
+    sections = {f"{side}_config": {"num_attention_heads": 2} for side in towers}
+    (root / "config.json").write_text(json.dumps({"model_type": "siglip", **sections}))
+    Tokenizer(WordLevel({"</s>": 0, "<unk>": 1, "cat": 2}, "<unk>")).save(str(root / "tokenizer.json"))
+
+    def read():
+        siglip.load_vision_tower(root)(torch.rand(1, 3, 4, 4))
+        tokenise, tower = siglip.load_text_tower(root)
+        tower(tokenise(["cat", "dog"]))
+
+    return sorted(root.iterdir()), read
 
 
 @reader
