@@ -94,7 +94,7 @@ struct BinArgs {
   int64_t count;
   const float* shapes;    // [count] Shape
   const float* keys;      // [count]
-  const float* features;  // [count, feature_count], only checked here: see kMaxFeature. The CPU takes null.
+  const float* features;  // [count, feature_count], only checked here: see kMaxFeature
   int feature_count;
   float* outlines;  // out [count] on the CPU, or null: see cpu/outline.h
   ConeTree tree;

@@ -72,7 +72,7 @@ Found find_tiles(const Kernels& kernels, const BinArgs& args, int64_t begin, int
   for (int64_t i = begin; i < end; ++i) {
     const int32_t last = ends[i - begin];
     if (last == 0) continue;
-    if (!args.features || kernels.has_finite_features(args, i)) {
+    if (kernels.has_finite_features(args, i)) {
       found.primitives.push_back({ordered_bits(args.keys[i]), int32_t(i), first, last - first});
       found.pairs += last - first;
     }

@@ -40,7 +40,8 @@ NHT_NOINLINE void add_textures(const Frame& frame, const HitBatch& batch, int fi
   constexpr int kCount = kWhole + kTail;
   using Latents = NHT_TARGET::Latents<Primitive, Encode, kWhole, kTail>;
   using L = Pack<kCount>;
-  constexpr int kInStep = kLanes == 16 && kCount == 1 ? 4 : 2;  // So many hits go in step, to keep the units busy.
+  // So many hits go in step, to keep the processor's units busy. AVX-512 has twice the registers for that.
+  constexpr int kInStep = (kLanes == 16 ? 4 : 2) / kCount;
   const Encoding encoding = frame.encoding;
   pixels += first * kLanes * Encode::kChannels;
   Latents latents[kBatchPairs];

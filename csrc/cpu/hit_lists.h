@@ -26,7 +26,7 @@ struct HitLists {
     recorder.slots.clear();
     blend(&recorder);
     recorder.slots.resize(recorder.slots.size() + kWidestLanes);
-    tiles[tile] = recorder;  // The copy has no room to spare.
+    tiles[tile] = recorder;  // A copy takes no more room than that tile has needed.
   }
 
   // Returns how many hits each blended pair has, for benchmarks.

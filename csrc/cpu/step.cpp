@@ -57,8 +57,7 @@ bool Step::render(const Engine& engine, const StepRenderArgs& args) {
   float* const outlines = has_outlines ? outlines_.resize(scene.count * layout.outline_floats) : nullptr;
   const SetupArgs setup{scene.count,           scene.parameters, args.camera, scene.min_weight,
                         /*pixel_filter=*/0.0f, shapes,           keys,        args.centre_limits};
-  // Features that are not finite spoil the loss, and the optimiser then retires their primitive.
-  const BinArgs binning{scene.count, shapes, keys, /*features=*/nullptr, scene.feature_count, outlines, args.tree};
+  const BinArgs binning{scene.count, shapes, keys, scene.features, scene.feature_count, outlines, args.tree};
   const auto allocate = [&](int64_t pairs) {
     if (pairs > args.max_pairs) throw TooManyPairs{};
     return primitive_from_pair_.resize(pairs);

@@ -1,4 +1,4 @@
-// A pool of worker threads that sleep when idle, so that they never compete with other busy processes.
+// A pool of worker threads that sleep soon after their last task, so that they leave the cores to other processes.
 #pragma once
 
 #include <algorithm>

@@ -12,6 +12,8 @@ from nht_nerfstudio.scene.appearance import Appearance
 from nht_nerfstudio.training.optimiser import BETAS, PrimitiveAdam, Update
 from nht_nerfstudio.training.photometric import compare, compare_with_torch
 
+_SHARE = 0.25
+
 
 def require_correct_kernels(device: torch.device, appearance: Appearance, semantic_head: bool) -> None:
     """Stops the run if a kernel that it needs is wrong. Then chooses the decoder's engine, and says which."""
@@ -57,19 +59,29 @@ def check_loss(device: torch.device) -> Errors:
 
 
 def check_update(device: torch.device) -> Errors:
-    """Checks Adam's first step, which is the gradient's sign. The error in gradients is that of the first moment."""
+    """Checks Adam's first step, which is the gradient's sign, and the decays. The gradients are the first moments."""
     generator = torch.Generator().manual_seed(0)
     start = _random_gaussians(generator)
     gradients = _random_gaussians(generator)
 
     adam = PrimitiveAdam(start.to(device))
-    # The noise is too faint to see, unless it is not finite.
-    update = Update(step=0, rates=dict.fromkeys(TENSOR_NAMES, 1.0), noise=1e-12)
+    update = Update(
+        step=0,
+        rates=dict.fromkeys(TENSOR_NAMES, 1.0),
+        extra_variation_rate=_SHARE,
+        variation_decay=_SHARE,
+        needle_decay=_SHARE,
+        noise=1e-12,  # This is too faint to see, unless it is not finite.
+    )
     no_fault = torch.zeros((), device=device)
     adam.step([gradient.to(device) for gradient in gradients], update, None, no_fault)
 
     beta1, _ = BETAS
-    stepped = [tensor - gradient.sign() for tensor, gradient in zip(start, gradients, strict=True)]
+    stepped = start.map(lambda tensor, gradient: tensor - gradient.sign(), gradients)
+    pulls = _SHARE * (gradients.features.sign() + start.features).unflatten(1, (GAUSSIAN.vertices, -1))
+    stepped.features.sub_((pulls - pulls.mean(1, keepdim=True)).flatten(1))
+    longest, second = stepped.scales.topk(2).values.split(1, dim=1)
+    stepped.scales.clamp_(max=longest.lerp(second, _SHARE))
     first_moments = [gradient * (1 - beta1) for gradient in gradients]
     return Errors(values=largest_error(adam.primitives, stepped), gradients=largest_error(adam.first, first_moments))
 

@@ -58,9 +58,13 @@ def settings_for_ranks(settings: Mapping[str, Any], count: int) -> dict[str, Any
 
     The rates grow as the square root of that, and Adam's moments remember as many photos as before. That is the rule of
     On Scaling Up 3D Gaussian Splatting Training (https://arxiv.org/abs/2406.18533).
+    The decays keep their strength for each photo.
     """
     scaled = {name: value * math.sqrt(count) for name, value in settings.items() if name.endswith("_lr")}
     betas = tuple(beta**count for beta in settings["adam_betas"])
+    scaled |= {
+        name: 1 - (1 - value) ** count for name, value in settings.items() if name.endswith("_decay") and count > 1
+    }
     return {**settings, **scaled, "adam_betas": betas}
 
 

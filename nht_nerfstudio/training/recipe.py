@@ -126,7 +126,7 @@ class Recipe(Appearance):
     decoder_muon: bool = False
     """Whether the decoder's hidden layers learn by Muon, and not by Adam."""
     decoder_sampling: int = 1
-    """On a CPU, the decoder's weights learn from only every nth square of 8x8 pixels, which is plenty for so few."""
+    """In the CPU's native step, the decoder's weights learn from only every nth square of 8x8 pixels."""
     sparse_updates: bool = False
     """Whether a step leaves alone the primitives that it does not see."""
 

@@ -181,16 +181,12 @@ def test_a_step_leaves_nothing_behind_for_the_next():
     assert all(torch.equal(ours[name], tensor) for name, tensor in expected.items())
 
 
-def test_features_that_are_not_finite_cost_one_step_and_their_primitive():
+@pytest.mark.parametrize("feature", [math.nan, 1e5])
+def test_a_primitive_whose_features_no_picture_would_draw_is_left_out(feature):
     scene = random_scene()
-    fit = make_fit(scene, True)
-    heaviest = int(descent_of(make_fit(scene, True), make_example())["weights"].argmax())
-    fit.scene.primitives.features[heaviest, 1] = math.nan
-    for step in range(3):
-        fit.step(step, make_example())
-    assert fit.skipped_in_all == 1
-    assert fit.scene.primitives.opacities[heaviest] < -10
-    assert fit.scene.primitives.finite_rows().all() and fit.scene.decoder.isfinite().all()
+    heaviest = descent_of(make_fit(scene, True), make_example())["weights"].argmax()
+    scene.primitives.features[heaviest, 1] = feature
+    assert assert_same_descent(scene, make_example())["weights"][heaviest] == 0
 
 
 def test_too_many_pairs_are_an_error(monkeypatch):
