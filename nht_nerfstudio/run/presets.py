@@ -93,7 +93,7 @@ LITE = PAPER._replace(steps=None, max_image_size=800).changed(
     features_lr=0.12,
     variation_gain=4.0,
     variation_decay=1e-3,
-    needle_decay=3e-3,
+    needle_decay=2e-3,
     decoder_lr=4e-3,
     decoder_muon=True,
     decoder_sampling=4,

@@ -80,6 +80,17 @@ def test_a_card_stops_where_a_small_capture_would_overfit():
     assert on_a_card(CaptureSize(43, 360 * 640), features_lr=0.5).recipe.features_lr == 0.5
 
 
+def test_rates_fall_with_the_passes_over_the_photos_and_ranks_share_out_the_decays():
+    capture = CaptureSize(100, 640 * 480)
+    short, brief, long = (
+        resolve(Request(chosen={"steps": steps}), capture).schedule.recipe for steps in (500, 2000, 20_000)
+    )
+    assert short.features_lr == brief.features_lr == pytest.approx(10**0.35 * long.features_lr)
+    assert brief.quats_lr > long.quats_lr and brief.opacities_lr == long.opacities_lr
+    shared = resolve(Request(ranks=4, chosen={"steps": 5000}), capture).schedule.recipe
+    assert shared.variation_decay == pytest.approx(4 * long.variation_decay, rel=0.01)
+
+
 @pytest.mark.parametrize("photos", [700, 2000])
 def test_a_round_of_densification_sees_every_photo_of_a_large_capture(photos):
     assert on_a_card(CaptureSize(photos, 1_000_000)).refine_period >= photos
