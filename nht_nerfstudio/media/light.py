@@ -1,5 +1,6 @@
 """Files that hold linear light: camera RAW, OpenEXR and Radiance's RGBE."""
 
+import re
 from pathlib import Path
 
 import imagecodecs
@@ -10,6 +11,8 @@ import rawpy
 from nht_nerfstudio.errors import InputError
 
 EXR_CHANNELS = ("RGBA", "RGB", "YA", "Y")
+_RGBE_SIZE = re.compile(rb"^-Y\s*(\d{1,20})\s*\+X\s*(\d{1,20})", re.MULTILINE)
+_RGBE_HEAD_BYTES = 1 << 16
 _ORIENTATION_FROM_FLIP = {3: 3, 5: 8, 6: 6}
 
 
@@ -63,6 +66,14 @@ def read_exr(path: Path) -> np.ndarray:
     if names is None or "RY" in channels:
         raise InputError(f"{path} has the channels {', '.join(channels)}. Save it with R, G and B, or with Y alone.")
     return np.stack([channels[name].pixels for name in names], 2)
+
+
+def rgbe_size(path: Path) -> tuple[int, int]:
+    with path.open("rb") as file:
+        found = _RGBE_SIZE.search(file.read(_RGBE_HEAD_BYTES))
+    if found is None:
+        raise InputError(f"{path} has a damaged header, or its rows do not run from the top left. Save it again.")
+    return int(found[2]), int(found[1])
 
 
 def read_rgbe(path: Path) -> np.ndarray:

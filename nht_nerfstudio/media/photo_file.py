@@ -24,6 +24,7 @@ MAX_PIXELS = 16_384**2
 if Image.MAX_IMAGE_PIXELS is not None:
     Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, MAX_PIXELS)
 
+_MAX_SIDE = 65_500  # A JPEG file holds no more.
 _HEAD_BYTES = 1 << 16
 _RAW_HEAD_BYTES = 1 << 20
 # Cameras leave about a stop of room above paper white.
@@ -61,10 +62,15 @@ def open_photo(path: Path, follow_colours: bool = True) -> PhotoFile:
             photo = _open_light(path, file_format)
         else:
             photo = _open_with_pillow(path, file_format, follow_colours)
-    width, height = photo.size
-    if width * height > MAX_PIXELS:
-        raise InputError(f"{path} is {width}x{height}, and the most is 16,384 pixels squared. Shrink it.")
+    _check_size(path, *photo.size)
     return photo
+
+
+def _check_size(path: Path, width: int, height: int) -> None:
+    if width * height > MAX_PIXELS or max(width, height) > _MAX_SIDE:
+        raise InputError(
+            f"{path} is {width}x{height}, and the most is 16,384 pixels squared, with {_MAX_SIDE:,} a side. Shrink it."
+        )
 
 
 @contextmanager
@@ -187,7 +193,9 @@ def _open_light(path: Path, file_format: Format) -> PhotoFile:
             path, "RAW", size, orientation, tags, Colours(), lambda: _in_colour(curve[light.develop(path)[0]])
         )
     read = light.read_exr_frame if file_format == "EXR" else light.read_rgbe
-    size = light.exr_size(path, "displayWindow") if file_format == "EXR" else read(path).shape[1::-1]
+    size = light.exr_size(path, "displayWindow") if file_format == "EXR" else light.rgbe_size(path)
+    if file_format == "EXR":
+        _check_size(path, *light.exr_size(path))
     return PhotoFile(path, file_format, size, 1, Tags(), Colours(), lambda: _shown_with_alpha(_in_colour(read(path))))
 
 

@@ -69,7 +69,7 @@ def load_text_tower(folder: Path) -> tuple[Callable[[Sequence[str]], Tensor], Te
         tokeniser.enable_padding(pad_id=tokeniser.get_vocab()[_END], pad_token=_END, length=tower.length)
     except Exception:  # The library has no type of its own for a bad file.
         raise InputError(f"{folder / _TOKENISER_FILE} is not SigLIP's tokeniser. {_REMEDY}") from None
-    if tokeniser.get_vocab_size() > vocabulary:
+    if max(tokeniser.get_vocab().values()) >= vocabulary:
         weights.refuse(f"it has fewer words than {_TOKENISER_FILE}")
 
     def tokenise(texts: Sequence[str]) -> Tensor:
