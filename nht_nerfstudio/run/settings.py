@@ -30,19 +30,13 @@ _AUTOMATIC = {"correct_exposure": "steady_exposure", "refine_poses": "refine_cam
 _FEWEST_VISITS_TO_CORRECT = 300
 _CORRECTIONS = (*_AUTOMATIC.values(), "ignore_transients", "model_blur")
 _MAX_REFINE_EVERY = 0.1
-# What the photos leave free takes a random walk under Adam. So in a run of more than so many passes over the photos,
-# these rates fall as those powers of the passes.
+# What the photos leave free of a texture takes a random walk under Adam. So in a run of more than so many passes over
+# the photos, these settings fall as that power of the passes.
 _PASSES_AT_FULL_RATES = 20
-_FALLS_WITH_PASSES = {
-    "features_lr": 0.35,
-    "variation_decay": 0.35,
-    "means_lr": 0.2,
-    "quats_lr": 0.2,
-    "scales_lr": 0.2,
-    "needle_decay": 0.2,
-}
+_FALL_WITH_PASSES = "features_lr", "variation_decay"
+_FALLING_POWER = 0.35
 # Primitives that have few pixels each would learn their noise, and need all the detail that their textures can hold.
-# So there, whatever the run's length, those settings tend to these shares of the preset's, and the others to all of it.
+# So there, whatever the run's length, these settings tend to those shares of the preset's.
 _SHARES_WHEN_CROWDED = {"features_lr": 0.5, "variation_gain": 0.5, "variation_decay": 0.0, "needle_decay": 0.0}
 _FEWEST_AFFORDABLE = 10_000
 
@@ -175,10 +169,10 @@ def _fitted(values: dict[str, Any], request: Request, capture: CaptureSize) -> d
             fitted["max_primitives"] = max(_FEWEST_AFFORDABLE, affordable // 1000 * 1000)
     if recipe.rate_schedule == "late" and recipe.textured:  # The paper's recipe stays the paper's.
         crowded = crowding(capture, (values | fitted | dict(request.chosen))["max_primitives"])
-        length = max(1.0, visits / capture.photos / _PASSES_AT_FULL_RATES)
-        for name in _FALLS_WITH_PASSES | _SHARES_WHEN_CROWDED:
-            usual = length ** -_FALLS_WITH_PASSES.get(name, 0.0)
-            fitted[name] = values[name] * (usual + crowded * (_SHARES_WHEN_CROWDED.get(name, 1.0) - usual))
+        fall = max(1.0, visits / capture.photos / _PASSES_AT_FULL_RATES) ** -_FALLING_POWER
+        for name, share_when_crowded in _SHARES_WHEN_CROWDED.items():
+            usual = fall if name in _FALL_WITH_PASSES else 1.0
+            fitted[name] = values[name] * (usual + crowded * (share_when_crowded - usual))
     return fitted
 
 

@@ -86,7 +86,7 @@ def test_rates_fall_with_the_passes_over_the_photos_and_ranks_share_out_the_deca
         resolve(Request(chosen={"steps": steps}), capture).schedule.recipe for steps in (500, 2000, 20_000)
     )
     assert short.features_lr == brief.features_lr == pytest.approx(10**0.35 * long.features_lr)
-    assert brief.quats_lr > long.quats_lr and brief.opacities_lr == long.opacities_lr
+    assert brief.variation_decay > long.variation_decay and brief.quats_lr == long.quats_lr
     shared = resolve(Request(ranks=4, chosen={"steps": 5000}), capture).schedule.recipe
     assert shared.variation_decay == pytest.approx(4 * long.variation_decay, rel=0.01)
 
