@@ -17,7 +17,6 @@ class Backend {
         .def_prop_ro("outline_floats", [](const Backend& self) { return self.layout().outline_floats; })
         .def_prop_ro("gradient_and_stats_floats",
                      [](const Backend& self) { return self.layout().gradient_and_stats_floats; })
-        .def("setup", &Backend::setup)
         .def("setup_backward", &Backend::setup_backward)
         .def("blend", &Backend::blend)
         .def("blend_backward", &Backend::blend_backward)
@@ -34,12 +33,6 @@ class Backend {
 
  private:
   using Mask = typename Engine::Mask;
-
-  void setup(nb::handle given) const {
-    const SetupArgs args = read_setup(field(given, "setup"), layout());
-    const nb::gil_scoped_release unlocked;
-    engine_.setup(args);
-  }
 
   void setup_backward(nb::handle given) const {
     const SetupBackwardArgs args = read_setup_backward(field(given, "setup_backward"), layout());

@@ -96,12 +96,11 @@ class Cpu : public Backend<cpu::Engine> {
     require(threads > 0, "threads must be positive");
   }
 
-  nb::object bin(nb::handle given, int64_t max_pairs, nb::handle first_pair_from_tile, const nb::callable& allocate,
-                 nb::handle given_setup) const {
+  nb::object bin(nb::handle given_setup, nb::handle given, int64_t max_pairs, nb::handle first_pair_from_tile,
+                 const nb::callable& allocate) const {
     const BinArgs args = read_bin(field(given, "bin"), layout());
-    const SetupArgs setup = given_setup.is_none() ? SetupArgs{} : read_setup(field(given_setup, "setup"), layout());
-    const bool sets_up = !given_setup.is_none();
-    require(!sets_up || setup.count == args.count, "set-up and binning must have as many primitives");
+    const SetupArgs setup = read_setup(field(given_setup, "setup"), layout());
+    require(setup.count == args.count, "set-up and binning must have as many primitives");
     int64_t* const first = field(first_pair_from_tile, "first_pair_from_tile").data<int64_t>({args.tree.tiles + 1});
     nb::object primitive_from_pair;
     {
@@ -111,7 +110,7 @@ class Cpu : public Backend<cpu::Engine> {
         primitive_from_pair = allocate(pairs);
         return field(primitive_from_pair, "primitive_from_pair").data<int32_t>({pairs});
       };
-      engine_.bin(args, max_pairs, first, allocate_pairs, sets_up ? &setup : nullptr);
+      engine_.bin(setup, args, max_pairs, first, allocate_pairs);
     }
     return primitive_from_pair;
   }
@@ -209,7 +208,7 @@ void bind_cpu(nb::module_& module) {
   Backend<cpu::Engine>::bind(module, "_CpuKernels");
   nb::class_<Cpu, Backend<cpu::Engine>>(module, "Cpu")
       .def(nb::init<const std::string&, int, nb::handle>())
-      .def("bin", &Cpu::bin, "bin"_a, "max_pairs"_a, "first_pair_from_tile"_a, "allocate"_a, "setup"_a = nb::none())
+      .def("bin", &Cpu::bin)
       .def("write_outputs", &Cpu::write_outputs)
       .def("blend_and_decode", &Cpu::blend_and_decode, "frame"_a, "network"_a, "out"_a, "rounds"_a.none())
       .def("decode", &Cpu::decode, "decoder"_a, "out"_a, "probe"_a.none())

@@ -100,6 +100,12 @@ class Cuda : public Backend<cuda::Engine> {
     engine_.list_tiles(args, list);
   }
 
+  void setup(nb::handle given) const {
+    const SetupArgs args = read_setup(field(given, "setup"), layout());
+    const nb::gil_scoped_release unlocked;
+    engine_.setup(args);
+  }
+
   void build_ray_grid(nb::handle given) const {
     const RayGridArgs args = read_ray_grid(field(given, "ray_grid"));
     const nb::gil_scoped_release unlocked;
@@ -155,6 +161,7 @@ void bind_cuda(nb::module_& module) {
   Backend<cuda::Engine>::bind(module, "_CudaKernels");
   nb::class_<Cuda, Backend<cuda::Engine>>(module, "Cuda")
       .def(nb::init<int, uintptr_t, nb::handle>())
+      .def("setup", &Cuda::setup)
       .def("list_tiles", &Cuda::list_tiles)
       .def("build_ray_grid", &Cuda::build_ray_grid)
       .def("blend_and_decode", &Cuda::blend_and_decode)

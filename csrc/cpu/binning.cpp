@@ -139,19 +139,15 @@ struct Slab {
 
 }  // namespace
 
-void Engine::bin(const BinArgs& args, int64_t max_pairs, int64_t* first_pair_from_tile,
-                 const std::function<int32_t*(int64_t)>& allocate, const SetupArgs* setup) const {
-  if (setup) prefer_huge_pages(setup->shapes, args.count * kernels.layout.shape_floats);
+void Engine::bin(const SetupArgs& setup, const BinArgs& args, int64_t max_pairs, int64_t* first_pair_from_tile,
+                 const std::function<int32_t*(int64_t)>& allocate) const {
+  prefer_huge_pages(setup.shapes, args.count * kernels.layout.shape_floats);
   prefer_huge_pages(args.outlines, args.count * kOutlineFloats);
   std::vector<Found> found(divide_up(args.count, kPrimitivesPerTask));
   std::atomic<int64_t> pairs{0}, primitives{0};
   parallel_ranges(threads, args.count, kPrimitivesPerTask, [&](int64_t begin, int64_t end) {
     if (pairs > max_pairs) return;
-    if (setup) {
-      kernels.setup_in_view(*setup, args, begin, end);
-    } else if (args.outlines) {
-      kernels.write_outlines(args.shapes, begin, end, args.outlines);
-    }
+    kernels.setup_in_view(setup, args, begin, end);
     const Found& part = found[begin / kPrimitivesPerTask] = find_tiles(kernels, args, begin, end);
     pairs += part.pairs;
     primitives += part.primitives.size();

@@ -52,12 +52,6 @@ void for_stretches(int threads, const Frame& frame, int begin, int end, const st
 
 }  // namespace
 
-void Engine::setup(const SetupArgs& args) const {
-  prefer_huge_pages(args.shapes, args.count * kernels.layout.shape_floats);
-  parallel_ranges(threads, args.count, kPrimitivesPerTask,
-                  [&](int64_t begin, int64_t end) { kernels.setup(args, begin, end); });
-}
-
 void Engine::setup_backward(const SetupBackwardArgs& args) const {
   parallel_ranges(threads, args.count, kPrimitivesPerTask,
                   [&](int64_t begin, int64_t end) { kernels.setup_backward(args, begin, end); });

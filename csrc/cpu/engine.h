@@ -48,14 +48,13 @@ struct Engine {
   const Kernels& kernels;
   int threads;
 
-  void setup(const SetupArgs& args) const;
   void setup_backward(const SetupBackwardArgs& args) const;
 
   // Lists each tile's primitives front to back, ties in index order. `allocate(pairs)` gives primitive_from_pair.
   // Past `max_pairs` the search stops early, and `allocate` must throw.
-  // With `setup`, the shapes are made here, and binned while they are in cache.
-  void bin(const BinArgs& args, int64_t max_pairs, int64_t* first_pair_from_tile,
-           const std::function<int32_t*(int64_t)>& allocate, const SetupArgs* setup = nullptr) const;
+  // The shapes are set up here, and binned while they are in cache.
+  void bin(const SetupArgs& setup, const BinArgs& args, int64_t max_pairs, int64_t* first_pair_from_tile,
+           const std::function<int32_t*(int64_t)>& allocate) const;
 
   // `hits` may be null, for a frame that needs no backward pass.
   void blend(const Frame& frame, const Blended<float>& out, HitLists* hits) const;

@@ -22,10 +22,8 @@ constexpr cpu::Kernels kernels_for() {
   if (std::is_same_v<Primitive, Gaussian>) layout.outline_floats = cpu::kOutlineFloats;
   return {
       layout,
-      setup<Primitive>,
       setup_in_view<Primitive>,
       setup_backward<Primitive>,
-      write_outlines,
       [](const BinArgs& args, const cpu::NodeVisit* visits, int64_t count, uint16_t* masks) {
         with_tracer<Primitive>(args.outlines,
                                [&](auto tracer) { test_nodes<decltype(tracer)>(args, visits, count, masks); });

@@ -153,12 +153,9 @@ struct BandSums {
 struct Kernels {
   Layout layout;
 
-  void (*setup)(const SetupArgs& args, int64_t begin, int64_t end);
   // This also writes the outlines.
   void (*setup_in_view)(const SetupArgs& args, const BinArgs& binning, int64_t begin, int64_t end);
   void (*setup_backward)(const SetupBackwardArgs& args, int64_t begin, int64_t end);
-
-  void (*write_outlines)(const float* shapes, int64_t begin, int64_t end, float* outlines);
 
   // These two take a walk of the cone tree one level down. cpu/cull.h describes them.
   void (*test_nodes)(const BinArgs& args, const NodeVisit* visits, int64_t count, uint16_t* masks);

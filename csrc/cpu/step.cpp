@@ -54,7 +54,7 @@ bool Step::render(const Engine& engine, const StepRenderArgs& args) {
   float* const shapes = shapes_.resize(scene.count * layout.shape_floats);
   float* const keys = keys_.resize(scene.count);
   const bool has_outlines = layout.outline_floats > 0 && !args.rays.origins;
-  float* const outlines = has_outlines ? outlines_.resize(scene.count * layout.outline_floats) : nullptr;
+  float* const outlines = has_outlines ? outlines_then_sums_.resize(scene.count * layout.outline_floats) : nullptr;
   const SetupArgs setup{scene.count,           scene.parameters, args.camera, scene.min_weight,
                         /*pixel_filter=*/0.0f, shapes,           keys,        args.centre_limits};
   const BinArgs binning{scene.count, shapes, keys, scene.features, scene.feature_count, outlines, args.tree};
@@ -63,7 +63,7 @@ bool Step::render(const Engine& engine, const StepRenderArgs& args) {
     return primitive_from_pair_.resize(pairs);
   };
   try {
-    engine.bin(binning, args.max_pairs, first_pair_from_tile_.resize(tiles + 1), allocate, &setup);
+    engine.bin(setup, binning, args.max_pairs, first_pair_from_tile_.resize(tiles + 1), allocate);
   } catch (const TooManyPairs&) {
     return false;
   }
@@ -125,13 +125,14 @@ StepResult Step::backward(const Engine& engine, const StepBackwardArgs& args) {
     background_.backward(engine, args_, v_picture.harmonics, v_picture.accumulation, args.v_weights);
   }
 
+  frame_.outlines = nullptr;
   BlendBackwardArgs blending;
   blending.count = args_.scene.count;
   blending.out = picture;
   blending.v_out = {v_picture.harmonics, v_picture.accumulation, v_picture.surface};
   blending.errors = args.errors;
   blending.gradients_and_stats =
-      gradients_and_stats_.resize(blending.count * engine.kernels.layout.gradient_and_stats_floats);
+      outlines_then_sums_.resize(blending.count * engine.kernels.layout.gradient_and_stats_floats);
   blending.v_features = args.v_features;
   blending.v_rays = args.v_rays;
   result.gradients_are_finite = tiles_backward(engine, args, blending);
@@ -226,7 +227,7 @@ bool Step::primitives_backward(const Engine& engine, const StepBackwardArgs& arg
   const StepScene& scene = args_.scene;
   const Layout& layout = engine.kernels.layout;
   const int sum_floats = layout.gradient_and_stats_floats;
-  float* const sums = gradients_and_stats_.data();
+  float* const sums = outlines_then_sums_.data();
   const uint8_t* const has_row = has_row_.data();
   const SetupBackwardArgs setup{scene.count,       scene.parameters, args_.camera,         sums,
                                 args.v_parameters, args.weights,     args.primitive_errors};

@@ -29,11 +29,12 @@ class Step {
   Frame frame_{};
   HitLists hits_;
   BackgroundStage background_;
-  Kept<float> shapes_, keys_, outlines_, surface_, tile_planes_;
+  Kept<float> shapes_, keys_, surface_, tile_planes_;
+  Kept<float> outlines_then_sums_;  // The backward pass needs no outlines, and keeps its GradientAndStats there.
   Kept<int64_t> first_pair_from_tile_;
   Kept<int32_t> primitive_from_pair_;
   Kept<uint64_t> is_on_;
-  Kept<float> loss_memory_, v_decoded_, v_accumulation_, v_surface_, gradients_and_stats_, v_weights_by_tile_;
+  Kept<float> loss_memory_, v_decoded_, v_accumulation_, v_surface_, v_weights_by_tile_;
   Kept<uint8_t> has_row_;
 };
 

@@ -120,7 +120,7 @@ class _Rasterize(torch.autograd.Function):
             primitive_from_pair = engine.bin(binning, first_pair_from_tile, allocate, features)
             masks = torch.zeros_like(primitive_from_pair) if request.network is None else None
         else:
-            primitive_from_pair = engine.bin(binning, native.MAX_PAIRS, first_pair_from_tile, allocate, setup)
+            primitive_from_pair = engine.bin(setup, binning, native.MAX_PAIRS, first_pair_from_tile, allocate)
             masks = native.hit_lists() if any(ctx.needs_input_grad) else None
 
         # Blending sums the encoded textures along each ray.
