@@ -19,12 +19,12 @@ from nht_nerfstudio.run.settings import DataSettings, Request, resolve
 def efforts(data: Path, /, levels: tuple[float, ...] = (0.1, 0.3, 1.0, 3.0), second_path: bool = True) -> None:
     """PSNR with colours matched at several values of --effort, on the held-out photos and on the second path."""
     splits = {"held out": data} | ({"second path": split_by_height(data)} if second_path else {})
-    rows: list[Row] = []
     for level in levels:
+        rows: list[Row] = []
         for split, capture in splits.items():
             (row,) = matched_scores(f"effort-{level:g}-{split.replace(' ', '-')}", [capture], "nht", level, {})
             rows.append({"effort": level, "scored": split} | row)
-            report(f"efforts-{data.name}-to-{max(levels):g}", rows)
+            report(f"efforts-{data.name}-{level:g}", rows)
 
 
 @subject

@@ -14,6 +14,10 @@ _PRIMITIVES_POWER = 0.4
 _PIXELS_POWER = 0.35
 _IMAGE_SIZE_POWER = 0.3
 
+# Past an effort of 1 a run would overfit. So it drops this share of its primitives for each factor of e, up to a limit.
+_DROPOUT_PER_LOG_EFFORT = 0.165
+_MOST_DROPOUT = 0.3
+
 _USUAL_DETAIL = 0.02
 _PIXELS_PER_STEP = 16_000
 _MIN_EPOCHS = 50
@@ -114,6 +118,10 @@ def steps_for(usual_steps: float, effort: float) -> int:
 
 def primitives_for(usual_primitives: float, effort: float) -> int:
     return int(round(usual_primitives * effort**_PRIMITIVES_POWER, -3))
+
+
+def dropout_for(effort: float) -> float:
+    return _clamp(_DROPOUT_PER_LOG_EFFORT * math.log(effort), 0.0, _MOST_DROPOUT)
 
 
 def image_size_for(usual_size: int, effort: float) -> int:

@@ -9,6 +9,7 @@ from nht_nerfstudio.run.budget import (
     CaptureSize,
     budget,
     card_budget,
+    dropout_for,
     image_size_for,
     primitives_for,
     steps_for,
@@ -38,6 +39,8 @@ class Preset(NamedTuple):
         steps = None if self.steps is None else steps_for(self.steps, effort)
         cap = self.settings["max_primitives"]
         settings = self.settings | {"max_primitives": None if cap is None else primitives_for(cap, effort)}
+        if self.settings["dropout"]:  # The paper's recipe has none.
+            settings["least_dropout"] = dropout_for(effort)
         image_size = image_size_for(self.max_image_size, effort)
         return self._replace(steps=steps, settings=settings, max_image_size=image_size)
 

@@ -201,7 +201,7 @@ class Fit:
             extensions.append(DirectionPrior(self.schedule, self._decoder, self.seed, exposure))
         if self.schedule.recipe.depth_weight:
             extensions.append(DepthPrior(self.schedule))
-        if rate := sparsity * self.schedule.recipe.dropout:
+        if rate := max(sparsity * self.schedule.recipe.dropout, self.schedule.recipe.least_dropout):
             extensions.append(Dropout(self.schedule, rate, self.seed))
         if self.schedule.recipe.correct_exposure:
             extensions.append(ExposureCorrection(self.schedule, photos, self._decoder.device))

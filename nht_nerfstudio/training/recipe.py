@@ -72,6 +72,8 @@ class Recipe(Appearance):
     """Whether primitives are pruned in the space that the photos' depth maps show to be empty."""
     dropout: float = 0.0
     """The share of the primitives that a step leaves out, if the photos hardly overlap."""
+    least_dropout: float = 0.0
+    """The share of the primitives that a step leaves out in any case, so that a long run does not overfit."""
     rough_backdrop: bool = False
     """Whether a nearly plain backdrop, such as a cloth, is drawn as one flat colour, as an exactly plain one is."""
     leave_out_misposed: bool = False
@@ -180,7 +182,8 @@ class Recipe(Appearance):
         require(self, "rate_schedule", self.rate_schedule in ("paper", "late"), "paper or late")
         are_decays = len(self.adam_betas) == 2 and all(0 <= beta < 1 for beta in self.adam_betas)
         require(self, "adam_betas", are_decays, "two numbers from 0 to less than 1")
-        require(self, "dropout", self.dropout < 1, "less than 1")
+        for name in ("dropout", "least_dropout"):
+            require(self, name, getattr(self, name) < 1, "less than 1")
         require(self, "growth", self.growth >= 1, "at least 1")
         require(self, "pixel_strides", min(self.pixel_strides, default=0) >= 1, "one or more integers from 1 up")
 

@@ -91,6 +91,14 @@ def test_rates_fall_with_the_passes_over_the_photos_and_ranks_share_out_the_deca
     assert shared.variation_decay == pytest.approx(4 * long.variation_decay, rel=0.01)
 
 
+def test_only_more_than_the_usual_effort_brings_dropout_and_never_to_the_papers_recipe():
+    def dropout(method, effort):
+        return resolve(Request(method, effort=effort), ANY_CAPTURE).schedule.recipe.least_dropout
+
+    assert 0 == dropout("nht", 0.3) == dropout("nht", 1) < dropout("nht", 3) < dropout("nht", 1000) <= 0.3
+    assert dropout("nht-paper", 3) == 0
+
+
 @pytest.mark.parametrize("photos", [700, 2000])
 def test_a_round_of_densification_sees_every_photo_of_a_large_capture(photos):
     assert on_a_card(CaptureSize(photos, 1_000_000)).refine_period >= photos

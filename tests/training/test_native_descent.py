@@ -131,6 +131,8 @@ def test_dropout_agrees():
         assert_same_descent(random_scene(), make_example(), step=60, sparsity=sparsity, dropout=0.5)
         for sparsity in (1.0, 0.0)
     )
+    in_any_case = descent_of(make_fit(random_scene(), True, least_dropout=0.5), make_example(), step=60)
+    assert torch.equal(in_any_case["weights"], dropped["weights"])
     assert dropped["weights"].count_nonzero() < 0.7 * whole["weights"].count_nonzero()
 
 

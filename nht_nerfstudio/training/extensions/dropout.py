@@ -2,6 +2,7 @@
 
 Such photos can each be fitted by primitives of their own, which are shards from anywhere else. With dropout, no
 primitive can rely on another to hide it, and the scene blurs where it would have shattered.
+A run of much effort has the same fault on a smaller scale, whatever its photos.
 """
 
 import torch
