@@ -13,6 +13,7 @@ from unittest import mock
 
 import torch
 
+from benchmarks.harness import older
 from benchmarks.harness.captures import open_capture
 from benchmarks.harness.machine import matmul_rate
 from benchmarks.harness.results import Row
@@ -118,7 +119,8 @@ def step(data: Path, config: Path, /, rounds: int = 16) -> None:
 def _count_hits(run: "Run", step: int) -> Row:
     """Blends every nth photo at the pixels that a step takes."""
     scene = run.fit.scene
-    leaves = scene.primitives.map(lambda tensor: tensor.detach().requires_grad_())
+    # The blend keeps its hits only if something needs a gradient.
+    leaves = older.changed(scene.primitives, features=scene.primitives.features.detach().requires_grad_())
     photos = run.capture.photos
     subgrid = Subgrid(run.fit.schedule.pixel_stride(step), 0, 0)
     views = [photos.example(index).at(subgrid).view for index in range(0, len(photos), _PHOTO_STRIDE)]
