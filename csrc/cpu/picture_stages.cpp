@@ -25,6 +25,19 @@ DecoderArgs BackgroundStage::coarse_decoder(const StepRenderArgs& args) const {
   return decoder;
 }
 
+template <class Visit>
+void BackgroundStage::for_empty_rows(int threads, Visit visit) const {
+  parallel_ranges(threads, down_.size(), kRowsPerTask, [&](int64_t begin, int64_t end) {
+    float* const empty = thread_scratch(2 * across_.size());
+    for (int64_t y = begin; y < end; ++y) {
+      for (int colour = 0; colour < kColours; ++colour) {
+        empty_row(colour, int(y), empty);
+        visit(colour, y, empty);
+      }
+    }
+  });
+}
+
 void BackgroundStage::empty_row(int colour, int y, float* row) const {
   const Between down = down_[y];
   const float* const above = coarse_.data() + (int64_t(colour) * coarse_height_ + down.before) * coarse_width_;
@@ -63,19 +76,13 @@ void BackgroundStage::forward(const Engine& engine, const StepRenderArgs& args) 
   coarse_.resize(directions_.size());
   engine.decode(coarse_decoder(args), {coarse_.data(), nullptr}, {});
 
-  parallel_ranges(engine.threads, height, kRowsPerTask, [&](int64_t begin, int64_t end) {
-    float* const empty = thread_scratch(2 * width);
-    for (int64_t y = begin; y < end; ++y) {
-      const float* const accumulation = args.accumulation + y * width;
-      for (int colour = 0; colour < kColours; ++colour) {
-        empty_row(colour, int(y), empty);
-        float* const colours = args.colours + colour * plane + y * width;
-        const float background = args.background.colour[colour];
-        for (int x = 0; x < width; ++x) {
-          const float covered = colours[x] + (1.0f - accumulation[x]) * (background - empty[x]);
-          colours[x] = accumulation[x] > 0.0f ? covered : background;
-        }
-      }
+  for_empty_rows(engine.threads, [&](int colour, int64_t y, const float* empty) {
+    const float* const accumulation = args.accumulation + y * width;
+    float* const colours = args.colours + colour * plane + y * width;
+    const float background = args.background.colour[colour];
+    for (int x = 0; x < width; ++x) {
+      const float covered = colours[x] + (1.0f - accumulation[x]) * (background - empty[x]);
+      colours[x] = accumulation[x] > 0.0f ? covered : background;
     }
   });
 }
@@ -85,25 +92,19 @@ void BackgroundStage::backward(const Engine& engine, const StepRenderArgs& args,
   const int width = args.rays.width, height = args.rays.height;
   const int64_t plane = int64_t(width) * height;
   v_rows_.assign(int64_t(kColours) * height * coarse_width_, 0.0f);
-  parallel_ranges(engine.threads, height, kRowsPerTask, [&](int64_t begin, int64_t end) {
-    float* const empty = thread_scratch(2 * width);
-    for (int64_t y = begin; y < end; ++y) {
-      const float* const accumulation = args.accumulation + y * width;
-      for (int colour = 0; colour < kColours; ++colour) {
-        empty_row(colour, int(y), empty);
-        float* const v = v_colours + colour * plane + y * width;
-        float* const v_row = v_rows_.data() + (colour * height + y) * coarse_width_;
-        for (int x = 0; x < width; ++x) {
-          if (!(accumulation[x] > 0.0f)) {  // No hit takes this pixel's gradient by the accumulation.
-            v[x] = 0.0f;
-            continue;
-          }
-          v_accumulation[y * width + x] += v[x] * (empty[x] - args.background.colour[colour]);
-          const float v_empty = (accumulation[x] - 1.0f) * v[x];
-          v_row[across_[x].before] += v_empty * (1.0f - across_[x].share);
-          v_row[across_[x].after] += v_empty * across_[x].share;
-        }
+  for_empty_rows(engine.threads, [&](int colour, int64_t y, const float* empty) {
+    const float* const accumulation = args.accumulation + y * width;
+    float* const v = v_colours + colour * plane + y * width;
+    float* const v_row = v_rows_.data() + (colour * height + y) * coarse_width_;
+    for (int x = 0; x < width; ++x) {
+      if (!(accumulation[x] > 0.0f)) {  // No hit takes this pixel's gradient by the accumulation.
+        v[x] = 0.0f;
+        continue;
       }
+      v_accumulation[y * width + x] += v[x] * (empty[x] - args.background.colour[colour]);
+      const float v_empty = (accumulation[x] - 1.0f) * v[x];
+      v_row[across_[x].before] += v_empty * (1.0f - across_[x].share);
+      v_row[across_[x].after] += v_empty * across_[x].share;
     }
   });
 

@@ -26,7 +26,10 @@ class BackgroundStage {
   };
 
   DecoderArgs coarse_decoder(const StepRenderArgs& args) const;
-  // Writes one colour of empty space for each pixel of row y.
+  // Calls visit(colour, y, row) with each row of the picture of empty space. One thread has all colours of a row.
+  template <class Visit>
+  void for_empty_rows(int threads, Visit visit) const;
+  // Writes one colour of empty space for each pixel of row y. As many floats again after those are scratch.
   void empty_row(int colour, int y, float* row) const;
 
   int coarse_width_ = 0, coarse_height_ = 0;

@@ -184,7 +184,7 @@ void Step::direction_prior(const Kernels& kernels, const DirectionTerm& term, fl
           is_empty ? term.empty_weight / (kColours * empty_count) : term.weight / (kColours * term.count);
       const float difference = elsewhere[at] - (is_empty ? term.empty_colour[colour] : present[at]);
       (is_empty ? result.empty_space : result.directions) += gain * std::abs(difference);
-      v_elsewhere[at] = gain * (float(difference > 0.0f) - float(difference < 0.0f));
+      v_elsewhere[at] = gain * sign(difference);
     }
   }
   alone.decode_backward(decoder, {v_elsewhere.data(), nullptr}, v_harmonics.data(), v_weights);

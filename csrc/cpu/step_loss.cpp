@@ -19,8 +19,6 @@ constexpr float kTolerance = 0.005f;
 constexpr float kOutlier = 0.1f;
 constexpr float kMinDistance = 1e-9f;
 
-float sign(float x) { return float(x > 0.0f) - float(x < 0.0f); }
-
 // Returns the summed weight of the pixels that lie at least `margin` from the picture's edge.
 double weight_within(const float* weights, const Rays& rays, int margin) {
   const int width = std::max(0, rays.width - 2 * margin), height = std::max(0, rays.height - 2 * margin);

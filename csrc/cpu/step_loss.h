@@ -8,6 +8,9 @@
 
 namespace nht::cpu {
 
+// This is the slope of an absolute value.
+inline float sign(float x) { return float(x > 0.0f) - float(x < 0.0f); }
+
 // The colours stand in place of the harmonics in `picture` and `v_picture`.
 // Of the surface's gradient, only the plane of the distance is written.
 // `beside` is independent work, which runs as one more task.

@@ -25,26 +25,21 @@ KINDS = POSE, TURN_ACROSS, TURN_DOWN, slice(ZOOM, CAMERA_SIZE)
 _OFF_AXIS = 0.4
 
 
-def corrected_poses(poses: Tensor, corrections: Tensor) -> Tensor:
-    """Returns poses [N, 3, 4] after the shifts and turns of their corrections [N, 13]."""
-    return moved_poses(poses, motions_of(corrections))
-
-
 def motions_of(corrections: Tensor) -> Tensor:
     """[N, 13] -> [N, 3, 4] the rigid motion of each camera in its own frame."""
     return EXPONENTIAL_MAPS["SO3xR3"](corrections[:, POSE])
 
 
-def moved_poses(poses: Tensor, motions: Tensor) -> Tensor:
-    """Both are [..., 3, 4]."""
-    moved = poses[..., :3] @ motions
-    moved[..., 3] += poses[..., 3]
+def moved_pose(pose: Tensor, motion: Tensor) -> Tensor:
+    """Both are [3, 4]."""
+    moved = pose[:, :3] @ motion
+    moved[:, 3] += pose[:, 3]
     return moved
 
 
 def corrected_view(view: View, correction: Tensor) -> View:
     """The view may be of all the photo's pixels, or of every nth."""
-    return View(warped(view.ray_grid, correction), corrected_poses(view.camera_to_world[None], correction[None])[0])
+    return View(warped(view.ray_grid, correction), moved_pose(view.camera_to_world, motions_of(correction[None])[0]))
 
 
 def warped(ray_grid: RayGrid, correction: Tensor) -> RayGrid:

@@ -52,7 +52,7 @@ class CameraRefinement(PerPhotoCorrection):
     def adjust_view(self, view: View, photo: int) -> View:
         if photo not in self.corrected:
             return view
-        pose = camera.moved_poses(view.camera_to_world, self._motions[photo])
+        pose = camera.moved_pose(view.camera_to_world, self._motions[photo])
         return View(camera.warped(view.ray_grid, self.applied[photo]), pose)
 
     def needs_ray_gradients(self, batch: Batch) -> bool:
