@@ -74,8 +74,7 @@ cpu::OutputArgs read_outputs(const Field& args) {
 }
 
 const cpu::Level& level_named(const std::string& level_name) {
-  static const std::vector<cpu::Level> levels = cpu::usable_levels();
-  for (const cpu::Level& level : levels) {
+  for (const cpu::Level& level : cpu::usable_levels()) {
     if (level.name == level_name) return level;
   }
   throw std::invalid_argument("this processor has no SIMD level named " + level_name);

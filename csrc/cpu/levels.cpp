@@ -51,9 +51,7 @@ Bfloat16 avx512_bfloat16() {
 Bfloat16 avx512_bfloat16() { return Bfloat16::kSlower; }
 #endif
 
-}  // namespace
-
-std::vector<Level> usable_levels() {
+std::vector<Level> find_levels() {
   std::vector<Level> levels;
 #if defined(NHT_X86_LEVELS)
   if (has_avx2() && has_avx512()) levels.push_back({"avx512", avx512::kKernels, avx512_bfloat16()});
@@ -61,6 +59,14 @@ std::vector<Level> usable_levels() {
 #endif
   levels.push_back({"baseline", baseline::kKernels});
   levels.push_back({"plain", plain::kKernels});
+  return levels;
+}
+
+}  // namespace
+
+const std::vector<Level>& usable_levels() {
+  // In a virtual machine, each question to the processor takes tens of microseconds.
+  static const std::vector<Level> levels = find_levels();
   return levels;
 }
 

@@ -18,6 +18,6 @@ struct Level {
 };
 
 // Returns the levels, fastest first.
-std::vector<Level> usable_levels();
+const std::vector<Level>& usable_levels();
 
 }  // namespace nht::cpu
