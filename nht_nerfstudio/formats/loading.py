@@ -1,5 +1,6 @@
 """Loading what torch.save wrote, without running code from the file, on any torch."""
 
+import struct
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +12,18 @@ from nht_nerfstudio.formats.tensor_files import FileFault, StoredTensor, torch_c
 _TORCH_LOADS_SAFELY = torch.__version__ >= "2.6"
 # Tensors can share a storage, and each is read by itself. So together they may be some times the size of their file.
 _MOST_READ_PER_BYTE = 4
+# torch's unpickler does not check what it reads, so damage shows as whichever error comes first.
+_DAMAGED_PICKLE_ERRORS = (struct.error, LookupError, TypeError, AttributeError, AssertionError, OverflowError)
 
 
 def load_tensors(path: Path) -> Any:
     """Returns the contents, on the CPU. Raises UnpicklingError if they are more than tensors and plain values."""
-    if _TORCH_LOADS_SAFELY:
+    if not _TORCH_LOADS_SAFELY:
+        return _Reader(path).read(torch_contents(path, plain_only=True))
+    try:
         return torch.load(path, map_location="cpu", weights_only=True)
-    return _Reader(path).read(torch_contents(path, plain_only=True))
+    except _DAMAGED_PICKLE_ERRORS as error:
+        raise FileFault("it is cut off or damaged") from error
 
 
 class _Reader:

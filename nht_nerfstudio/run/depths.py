@@ -22,6 +22,8 @@ _FEWEST_PHOTOS = 24
 _MOST_PHOTOS = 128
 _MOST_SENSED_PHOTOS = 256
 _RANGE_POINTS = 5000
+# A sensor's distance is junk if it is this many times the scene's unit, or as many times less.
+_SENSED_RANGE = 1e4
 # Stereo matches more than the first share of what photos with a good overlap show, and the second of a sparse capture.
 # It matches next to nothing if the camera only turned, and such photos do overlap.
 _DENSE_SHARE = 0.15
@@ -114,7 +116,7 @@ def _sensed_distances(capture: RunCapture, thumbnails: dict[int, Thumbnail]) -> 
         except READING_ERRORS as error:
             problems.append(f"{records[index].path.name}: {error}")
             continue
-        is_known = (distances > 0) & distances.isfinite() & photo.is_solid
+        is_known = (distances > 1 / _SENSED_RANGE) & (distances < _SENSED_RANGE) & photo.is_solid
         if is_known.any():
             sensed[-1] = distances.where(is_known, math.nan)
     if problems:

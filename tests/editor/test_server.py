@@ -6,13 +6,12 @@ import signal
 import socket
 import subprocess
 import time
-from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
 import pytest
 
 from nht_nerfstudio import export, load
-from tests.editor.serving import served
+from tests.editor.serving import answer_to, served
 from tests.editor.stage import STAGE
 from tests.runs import command
 
@@ -20,11 +19,7 @@ RED = json.dumps({"do": "background", "colour": [1, 0, 0]})
 
 
 def ask(url, route="do", body=RED, **headers):
-    address = urlsplit(url)
-    connection = HTTPConnection(address.hostname, address.port, timeout=60)
-    connection.request("GET" if body is None else "POST", address.path + route, body, headers)
-    with connection.getresponse() as response:
-        return response.status, response.read().decode()
+    return answer_to(url + route, body, headers)
 
 
 @pytest.fixture

@@ -1,6 +1,9 @@
 """Damages a file's bytes, in the ways that a bad copy, an editor or another program's bug would."""
 
+import os
 import re
+
+CASES = int(os.environ.get("FUZZ_CASES", 30))
 
 _NUMBER = re.compile(rb"-?\d+(\.\d+)?(e-?\d+)?")
 _QUOTED = re.compile(rb'"[^"\n]{0,40}"')

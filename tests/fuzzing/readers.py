@@ -2,11 +2,12 @@
 
 import json
 import shutil
+import socket
 import struct
 import tempfile
 import zipfile
 import zlib
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
@@ -24,11 +25,11 @@ from benchmarks.poses import terrain
 from nht_nerfstudio import load
 from nht_nerfstudio.data.archives import contents_digest, unpack
 from nht_nerfstudio.data.layouts import read_capture
-from nht_nerfstudio.editor.session import Session
 from nht_nerfstudio.formats import loading
-from nht_nerfstudio.formats.entries import RecordError
 from nht_nerfstudio.image.api import read_nhti
 from nht_nerfstudio.image.picture_files import read_picture, write_picture
+from nht_nerfstudio.run.run import start_run
+from nht_nerfstudio.run.settings import Request
 from nht_nerfstudio.semantics import dino_network, siglip, siglip_network
 from nht_nerfstudio.semantics.dino import load_dino
 from nht_nerfstudio.semantics.maps import find_maps
@@ -39,7 +40,8 @@ from nht_nerfstudio.sfm.report import read_report
 from nht_nerfstudio.sfm.shots import ShotList
 from nht_nerfstudio.web.visit import visit_description
 from tests.data import export_writers, writers
-from tests.media.writers import display_p3, exif_block, write_dng
+from tests.editor.serving import answer_to, served
+from tests.media.writers import display_p3, exif_block, ffmpeg, write_dng
 from tests.samples import FOLDER
 
 POSES = writers.ring_poses(4)
@@ -149,6 +151,23 @@ def record3d_packed(root):
 
 
 @reader
+def sensed_depths(root):
+    """A run goes on to train with the depths, so any value in them must leave the scene finite."""
+    export_writers.write_record3d(root, POSES)
+    (root / "depth").mkdir()
+    files = [root / f"depth/{index}.exr" for index in range(len(POSES))]
+    for file in files:
+        channels = {"R": np.full((6, 8), 3.5, np.float32)}
+        OpenEXR.File({"compression": OpenEXR.NO_COMPRESSION}, channels).write(str(file))
+
+    def read():
+        run = start_run(root, Request(chosen={"steps": 5, "max_primitives": 200}))
+        assert run.finish().primitives.means.isfinite().all() and run.fit.skipped_in_all == 0
+
+    return files[1:], read
+
+
+@reader
 def archive(root):
     with zipfile.ZipFile(root / "a.zip", "w", zipfile.ZIP_DEFLATED) as opened:
         opened.writestr("scan/transforms.json", "{}" * 100)
@@ -181,6 +200,14 @@ def mp4(root):
 @reader
 def webm(root):
     return video_in(root / "a.webm", "libvpx-vp9")
+
+
+@reader
+def webm_with_alpha(root):
+    files, read = video_in(root / "a.webm", "libvpx-vp9")
+    ffmpeg("-i", root / "a.webm", "-pix_fmt", "yuva420p", "-cpu-used", 8, root / "b.webm")
+    (root / "b.webm").replace(root / "a.webm")
+    return files, read
 
 
 @reader
@@ -241,6 +268,13 @@ def raw_photo(root):
 def display_p3_photo(root):
     pixels, profile = display_p3(np.full((64, 64, 3), (200, 60, 40), np.uint8))
     Image.fromarray(pixels).save(root / "a.jpg", icc_profile=profile)
+    return photo_in(root / "a.jpg")
+
+
+@reader
+def grey_photo_with_a_profile(root):
+    profile = imagecodecs.cms_profile("gray", whitepoint=(0.3127, 0.329), gamma=1.8)
+    Image.new("L", (64, 64), 90).save(root / "a.jpg", icc_profile=profile)
     return photo_in(root / "a.jpg")
 
 
@@ -312,7 +346,7 @@ def first_poses_report(root):
 
 @reader
 def editor_commands(root):
-    """Each file is the body of one request, which is read as the server reads it."""
+    """Each file is the body of one request. The server answers 500 for an error that it did not expect."""
     scene = load(FOLDER / "v3-presented.nht", device="cpu")
     pose = {"pose": scene.viewpoints[0].pose.flatten().tolist(), "mode": "new"}
     shot = {"pose": pose["pose"], "distance": 1.5, "focal": 1.25}
@@ -331,16 +365,39 @@ def editor_commands(root):
     sound = {file: file.read_bytes() for file in files}
 
     def read():
-        session = Session(scene, root / "a.nht", root)
-        if damaged := [file for file in files if file.read_bytes() != sound[file]]:
-            with suppress(RecordError, json.JSONDecodeError, UnicodeDecodeError):
-                session.do(json.loads(damaged[0].read_bytes()))
-        else:
-            for body in sound.values():
-                session.do(json.loads(body))
-        json.dumps(visit_description(session.scene), allow_nan=False)
+        damaged = [file for file in files if file.read_bytes() != sound[file]]
+        with served(root, scene) as server:
+            for file in damaged or files:
+                status, text = answer_to(f"{server.url}do", file.read_bytes(), {})
+                assert status in ((200, 400, 422) if damaged else (200,)), text
+        json.dumps(visit_description(server.session.scene), allow_nan=False)
 
     return files, read
+
+
+@reader
+def editor_requests(root):
+    """Each file is all that is sent on one connection, but for the token."""
+    headers = "HTTP/1.1\r\nHost: 127.0.0.1:7007\r\nOrigin: http://127.0.0.1:7007\r\n"
+    requests = {
+        root / "get": f"GET /TOKEN/progress?since=1 {headers}\r\n",
+        root / "post": f'POST /TOKEN/do {headers}Content-Length: 16\r\n\r\n{{"do": "report"}}',
+    }
+    for file, request in requests.items():
+        file.write_bytes(request.encode())
+
+    def read():
+        with served(root) as server, mock.patch.object(server, "handle_error") as on_traceback:
+            for file, request in requests.items():
+                with socket.create_connection(server.server_address) as connection:
+                    connection.sendall(file.read_bytes().replace(b"TOKEN", server.token.encode()))
+                    connection.shutdown(socket.SHUT_WR)
+                    answer = connection.makefile("rb").read()
+                assert not answer.startswith(b"HTTP/1.0 500")
+                assert answer.startswith(b"HTTP/1.0 200") or file.read_bytes() != request.encode()
+        on_traceback.assert_not_called()
+
+    return list(requests), read
 
 
 @reader
@@ -375,8 +432,17 @@ def portable_sample(root, name):
 
 @reader
 def checkpoint_on_an_old_torch(root):
+    return checkpoint_sample(root, "v2-cameras.ckpt", by_torch=False)
+
+
+@reader
+def checkpoint_with_corrections(root):
+    return checkpoint_sample(root, "v3-corrected.ckpt", by_torch=loading._TORCH_LOADS_SAFELY)
+
+
+def checkpoint_sample(root, sample_name, by_torch):
     """The damage is to the pickle within, round which the zip is made anew."""
-    with zipfile.ZipFile(FOLDER / "v2-cameras.ckpt") as sound:
+    with zipfile.ZipFile(FOLDER / sample_name) as sound:
         members = {name: sound.read(name) for name in sound.namelist()}
     [name] = (name for name in members if name.endswith("data.pkl"))
     pickled = root / "data.pkl"
@@ -386,7 +452,7 @@ def checkpoint_on_an_old_torch(root):
         with zipfile.ZipFile(root / "a.ckpt", "w") as opened:
             for member, data in (members | {name: pickled.read_bytes()}).items():
                 opened.writestr(member, data)
-        with mock.patch.object(loading, "_TORCH_LOADS_SAFELY", False):
+        with mock.patch.object(loading, "_TORCH_LOADS_SAFELY", by_torch):
             load(root / "a.ckpt", device="cpu")
 
     return [pickled], read

@@ -3,7 +3,6 @@
 FUZZ_CASES=2000 pytest tests/fuzzing runs longer. The damaged file of a failure is left in the test's folder.
 """
 
-import os
 import resource
 import signal
 from contextlib import contextmanager, suppress
@@ -13,11 +12,16 @@ import psutil
 import pytest
 
 from nht_nerfstudio.errors import InputError
-from tests.fuzzing.damage import damaged
+from tests.fuzzing.damage import CASES, damaged
 from tests.fuzzing.readers import READERS
 
-CASES = int(os.environ.get("FUZZ_CASES", 30))
-ONCE_FAILED = {"heic": [559], "polycam": [269, 329], "polycam_mesh": [174, 184], "record3d_packed": [441]}
+ONCE_FAILED = {
+    "heic": [559],
+    "polycam": [269, 329],
+    "polycam_mesh": [174, 184],
+    "record3d_packed": [441],
+    "sensed_depths": [234],
+}
 MORE_BYTES = 3 << 30
 SECONDS = 20
 

@@ -1,8 +1,10 @@
 """Photos in other colour spaces and formats, made from the standards' own numbers."""
 
 import struct
+import subprocess
 
 import imagecodecs
+import imageio_ffmpeg
 import numpy as np
 import tifffile
 
@@ -12,6 +14,10 @@ PATCHES = COLOURS[None].repeat(32, 0).repeat(32, 1)
 _P3_FROM_SRGB = np.array([[0.8225, 0.1775, 0], [0.0332, 0.9668, 0], [0.0171, 0.0724, 0.9105]])
 _BT2020_FROM_SRGB = np.array([[0.6274, 0.3293, 0.0433], [0.0691, 0.9195, 0.0114], [0.0164, 0.0880, 0.8956]])
 _SRGB_FROM_XYZ = np.array([[3.2406, -1.5372, -0.4986], [-0.9689, 1.8758, 0.0415], [0.0557, -0.2040, 1.0570]])
+
+
+def ffmpeg(*arguments):
+    subprocess.run([imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", *map(str, arguments)], check=True)
 
 
 def _light(pixels):

@@ -1,9 +1,7 @@
 import shutil
-import subprocess
 import tracemalloc
 
 import cv2
-import imageio_ffmpeg
 import numpy as np
 import pytest
 
@@ -13,13 +11,9 @@ from nht_nerfstudio.sfm.footage import find_footage
 from nht_nerfstudio.sfm.keyframes import Course, add_keyframes, choose_frames, measure_course
 from nht_nerfstudio.sfm.shots import ShotList
 from nht_nerfstudio.sfm.video import Video
-from tests.media.writers import COLOURS, PATCHES, display_p3
+from tests.media.writers import COLOURS, PATCHES, display_p3, ffmpeg
 
 GROUND = terrain.picture(terrain.pose(0, tilt=0), 1200, 96, focal=0.15)
-
-
-def ffmpeg(*arguments):
-    subprocess.run([imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", *map(str, arguments)], check=True)
 
 
 def pan(lefts):
