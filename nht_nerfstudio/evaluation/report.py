@@ -24,7 +24,7 @@ _FLAT_CONTRAST = 0.15
 _FAR_BELOW = 7.0
 # A score must beat the mean colour's by this many decibels to count as better.
 _MIN_GAIN = 1.0
-# Held-out photos may score this many decibels under the training photos.
+# The median held-out photo may score this many decibels under the median training photo.
 _MAX_GAP = 6.0
 _MAX_NAMES = 6
 _PICTURE_SIDE = 640
@@ -149,14 +149,12 @@ def diagnose(scores: Sequence[ViewScore], training_scores: Sequence[ViewScore]) 
             "likely the poses do not belong to the photos, or use other axes, or the run was too short. Look at the "
             "cameras in the viewer, and find the poses again if they are wrong."
         )
-    if (
-        training_scores
-        and (trained := statistics.fmean(score.fitted_psnr for score in training_scores)) > psnr + _MAX_GAP
-    ):
+    # A few misposed views would drag a mean down, and they have a warning of their own.
+    if training_scores and (trained := _median_psnr(training_scores)) > (held_out := _median_psnr(scores)) + _MAX_GAP:
         warnings.append(
-            f"The held-out photos score {psnr:.1f} dB, far below the training photos' {trained:.1f} dB, so the scene "
-            "looks right only from where those were taken. Most likely they are too few or too far apart. Film again "
-            "in smaller steps, so that everything shows in five photos or more."
+            f"The held-out photos typically score {held_out:.1f} dB, far below the training photos' {trained:.1f} dB, "
+            "so the scene looks right only from where those were taken. Most likely they are too few or too far "
+            "apart. Film again in smaller steps, so that everything shows in five photos or more."
         )
     if outliers := _far_below_the_rest(scores):
         warnings.append(
@@ -175,7 +173,7 @@ def _far_below_the_rest(scores: Sequence[ViewScore]) -> str | None:
     """Returns a sentence that names the views, or None if there are none."""
     if len(scores) < 3:
         return None
-    median = statistics.median(score.fitted_psnr for score in scores)
+    median = _median_psnr(scores)
     outliers = sorted((score.fitted_psnr, score.name) for score in scores if score.fitted_psnr < median - _FAR_BELOW)
     if not outliers:
         return None
@@ -184,6 +182,10 @@ def _far_below_the_rest(scores: Sequence[ViewScore]) -> str | None:
         names += f" and {len(outliers) - _MAX_NAMES} more"
     verb = "is" if len(outliers) == 1 else "are"
     return f"{names} {verb} far below the median of {median:.1f} dB."
+
+
+def _median_psnr(scores: Sequence[ViewScore]) -> float:
+    return statistics.median(score.fitted_psnr for score in scores)
 
 
 def _variance(image: Tensor, mask: Tensor | None) -> Tensor:

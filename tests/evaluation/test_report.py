@@ -82,3 +82,9 @@ def test_held_out_photos_far_below_the_training_photos_get_a_warning():
 
     assert not warnings(19.0)
     assert "score 15.0 dB, far below the training photos' 25.0 dB" in warnings(25.0)[0]
+
+
+def test_a_few_misposed_views_are_not_taken_for_a_sparse_capture():
+    held_out = [ViewScore(f"{psnr}.jpg", psnr, 0.5, psnr, 10.0, 1.0) for psnr in (11, 12, 31, 32, 33)]
+    (warning,) = diagnose(held_out, [ViewScore("a", 35, 0.5, 35, 10.0, 1.0)])
+    assert warning.startswith("11.jpg (11.0 dB), 12.jpg (12.0 dB) are far below the median")
