@@ -121,6 +121,7 @@ def _read_exr_depth(folder: Path, photo: Photo) -> np.ndarray:
     """The depth is in the red channel, or in the only one."""
     import OpenEXR
 
-    with OpenEXR.File(str(folder / f"{photo.path.stem}.exr"), separate_channels=True) as file:
+    path = (folder / f"{photo.path.stem}.exr").resolve(strict=True)  # OpenEXR would print a line for each missing file.
+    with OpenEXR.File(str(path), separate_channels=True) as file:
         channels = file.channels()
         return np.array(channels["R" if "R" in channels else min(channels)].pixels, dtype=np.float32)
