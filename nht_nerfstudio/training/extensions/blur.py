@@ -77,4 +77,4 @@ class MotionBlur(PerPhotoCorrection):
         return estimates * ((streaks.norm(dim=1, keepdim=True) >= _LEAST_LENGTH) & (explained > _LEAST_EXPLAINED))
 
     def finding(self) -> str | None:
-        return f"motion blur in {len(self.corrected)} photos" if self.corrected else None
+        return f"motion blur in {self.counted_photos()}" if self.corrected else None

@@ -111,6 +111,9 @@ class PerPhotoCorrection(Extension, ABC):
         self.corrected = frozenset(self.applied.any(1).nonzero()[:, 0].tolist())
         self._has_epoch = bool(self._this_epoch.any())
 
+    def counted_photos(self) -> str:
+        return "one photo" if len(self.corrected) == 1 else f"{len(self.corrected)} photos"
+
     def in_use(self) -> Tensor:
         """[C, K] the corrections that are not zero."""
         return self.applied[sorted(self.corrected)]

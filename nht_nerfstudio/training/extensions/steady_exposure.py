@@ -80,9 +80,10 @@ class SteadyExposure(PerPhotoCorrection):
         if not self.corrected:
             return None
         stops = self._stops()
-        phrase = f"exposure that varies by {float(stops.max() - stops.min()):.1f} stops"
+        spread = float(stops.max() - stops.min())
         darker = 1 - math.exp(GAMMA * float(self.in_use()[:, VIGNETTE].mean()))
-        return f"{phrase}, with corners {darker:.0%} darker" if darker >= 0.05 else phrase
+        sizes = {f"exposure that varies by {spread:.1f} stops": spread, f"corners {darker:.0%} darker": darker}
+        return ", with ".join(phrase for phrase, size in sizes.items() if size >= 0.05) or None
 
     def _stops(self) -> Tensor:
         return GAMMA / math.log(2) * self.in_use()[:, GAINS].mean(1)

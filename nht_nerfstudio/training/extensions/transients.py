@@ -43,7 +43,7 @@ class TransientMasks(PerPhotoCorrection):
         return estimates * (estimates > _LEAST_SHARE)
 
     def finding(self) -> str | None:
-        return f"something that passes through {len(self.corrected)} photos" if self.corrected else None
+        return f"something that passes through {self.counted_photos()}" if self.corrected else None
 
     def _found(self, colours: Tensor, target: Target, caution: float = 1.0) -> Tensor:
         mask = None if target.weights is None else target.weights > 0
