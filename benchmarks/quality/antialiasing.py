@@ -1,8 +1,10 @@
-"""What a render at a smaller size loses against a full one that is scaled down, with the pixel filter and without."""
+"""What a render at a smaller size loses against a full one that is scaled down, with each part of the anti-aliasing."""
 
 import copy
 import statistics
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from nerfstudio.cameras.cameras import Cameras
@@ -15,46 +17,51 @@ from benchmarks.harness.running import report
 from benchmarks.harness.subjects import subject
 from benchmarks.harness.timing import median_seconds
 from nht_nerfstudio import Scene, load
-from nht_nerfstudio.training.photometric import compare
+from nht_nerfstudio.render.cameras import view_from_camera
+from nht_nerfstudio.scene.scene import draw
+from nht_nerfstudio.training.photometric import colour_matched, compare
 
-_FACTORS = (1, 2, 4)
+_FACTORS = (1, 2, 3, 4)
+
+_Renderer = Callable[[Cameras], dict[str, Tensor]]
 
 
 @subject
 def antialiasing(pairs: tuple[Path, ...], /) -> None:
-    """What the pixel filter wins back at half and a quarter of the size.
+    """What the pixel filter and supersampling win back at a half, a third and a quarter of the size.
 
-    Scores are against the held-out photos, scaled down by averaging. The full render has no filter.
+    Scores are against the held-out photos, scaled down by averaging, with colours matched.
+    The full render has no filter.
 
     Args:
         pairs: A capture and a scene of it, as often as you like.
     """
     rows: list[Row] = []
     for data, source in zip(pairs[::2], pairs[1::2], strict=True):
-        filtered = load(source, device="cpu")
-        plain = replace(filtered, appearance=replace(filtered.appearance, pixel_filter=0.0))
+        scene = load(source, device="cpu")
+        plain = replace(scene, appearance=replace(scene.appearance, pixel_filter=0.0))
+        renderers = {"none": plain.render, "filter": partial(_with_one_ray, scene), "Scene.render": scene.render}
         views = [(camera, batch["image"].permute(2, 0, 1)) for camera, batch in open_capture(data).eval_dataloader]
         for factor in _FACTORS:
-            scores = [_scores(plain, filtered, camera, photo, factor) for camera, photo in views]
-            full, without, with_filter, cost = map(statistics.mean, zip(*scores, strict=True))
-            row = {"capture": data.name, "size": f"1/{factor}", "psnr, scaled down": full}
-            rows.append(row | {"loss without": full - without, "loss with": full - with_filter, "time ratio": cost})
+            for name, render in renderers.items():
+                results = [_measure(plain, render, camera, photo, factor) for camera, photo in views]
+                full, small, seconds = map(statistics.mean, zip(*results, strict=True))
+                row = {"capture": data.name, "size": f"1/{factor}", "anti-aliasing": name}
+                rows.append(row | {"psnr, scaled down": full, "loss": full - small, "ms": 1000 * seconds})
     report("antialiasing", rows)
 
 
-def _scores(plain: Scene, filtered: Scene, camera: Cameras, photo: Tensor, factor: int) -> tuple[float, ...]:
-    """Returns three PSNRs, and the filtered frame's time over the plain one's."""
+def _with_one_ray(scene: Scene, camera: Cameras) -> dict[str, Tensor]:
+    """The viewers draw in this way."""
+    return draw(scene, view_from_camera(camera, scene.decoder.device))
+
+
+def _measure(plain: Scene, render: _Renderer, camera: Cameras, photo: Tensor, factor: int) -> tuple[float, ...]:
+    """Returns the PSNRs of a full render that is scaled down and of a small one, and the small one's seconds."""
     small = copy.deepcopy(camera)
     small.rescale_output_resolution(1 / factor)
-    small_photo = functional.avg_pool2d(photo, factor)
-    pictures = functional.avg_pool2d(_picture(plain, camera), factor), _picture(plain, small), _picture(filtered, small)
-    ratios = [_seconds(filtered, small) / _seconds(plain, small) for _ in range(3)]
-    return *(float(compare(picture, small_photo).psnr) for picture in pictures), statistics.median(ratios)
-
-
-def _seconds(scene: Scene, camera: Cameras) -> float:
-    return median_seconds(lambda: scene.render(camera), repeats=1)
-
-
-def _picture(scene: Scene, camera: Cameras) -> Tensor:
-    return scene.render(camera)["rgb"].permute(2, 0, 1)
+    wanted = functional.avg_pool2d(photo, factor)
+    scaled_down = functional.avg_pool2d(plain.render(camera)["rgb"].permute(2, 0, 1), factor)
+    pictures = scaled_down, render(small)["rgb"].permute(2, 0, 1)
+    scores = [float(compare(colour_matched(picture, wanted), wanted).psnr) for picture in pictures]
+    return *scores, median_seconds(lambda: render(small), repeats=3)

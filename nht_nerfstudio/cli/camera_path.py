@@ -16,7 +16,8 @@ from nht_nerfstudio.data.files import read_text
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.render.cameras import optics_of, pose_of
 from nht_nerfstudio.scene.scene import Colour, Scene, colour_from, draw_colours, subset
-from nht_nerfstudio.scene.viewpoints import Viewpoint, views_of
+from nht_nerfstudio.scene.supersampling import averaged, rays_per_side
+from nht_nerfstudio.scene.viewpoints import Viewpoint, resized, views_of
 
 
 class _Stereo(NamedTuple):
@@ -60,8 +61,10 @@ def draw_frames(scene: Scene, path: CameraPath, background: Colour | None) -> It
         background = path.background
 
     def draw_eye(viewpoints: list[Viewpoint]) -> Iterator[Tensor]:
-        for view in views_of(viewpoints, math.inf, scene.decoder.device):
-            yield draw_colours(scene, view, background)
+        rays = min(rays_per_side(optics, scene.appearance, scene.viewpoints) for optics, _ in viewpoints)
+        finer = [Viewpoint(resized(optics, rays), pose) for optics, pose in viewpoints]
+        for view in views_of(finer, math.inf, scene.decoder.device):
+            yield averaged(draw_colours(scene, view, background), rays)
 
     stereo = _STEREO_FROM_LEFT_EYE.get(path.viewpoints[0].optics.kind)
     if stereo is None:

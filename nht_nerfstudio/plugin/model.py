@@ -25,7 +25,8 @@ from nht_nerfstudio.plugin.workarounds.viewer import SplatExportButton
 from nht_nerfstudio.render.cameras import view_from_camera
 from nht_nerfstudio.run.looks import Looks
 from nht_nerfstudio.scene.rays import draw_rays
-from nht_nerfstudio.scene.scene import Scene, draw, subset
+from nht_nerfstudio.scene.scene import Scene, draw, subset, supersampled_view
+from nht_nerfstudio.scene.supersampling import averaged_outputs
 from nht_nerfstudio.training.photometric import colour_matched, compare
 
 
@@ -106,12 +107,16 @@ class NHTModel(Model):
         look = Look()
         if self.looks is not None and is_of_photo(camera):
             look = self.looks.of_pose(camera.camera_to_worlds)
-        view = look.view(view_from_camera(camera, self.device))
+        # The viewer draws small pictures to save time, and semantic labels have no mean.
+        if self.opening_view.has_viewer or self.Semantics is not None:
+            view, rays = view_from_camera(camera, self.device), 1
+        else:
+            view, rays = supersampled_view(scene, camera)
         renderer = draw if self.Semantics is None else self.Semantics.draw
-        outputs = self.NHT.controls.draw_outputs(scene, view, renderers.BACKGROUND_COLOR_OVERRIDE, renderer)
+        outputs = self.NHT.controls.draw_outputs(scene, look.view(view), renderers.BACKGROUND_COLOR_OVERRIDE, renderer)
         has_background = scene.background is not None or renderers.BACKGROUND_COLOR_OVERRIDE is not None
         outputs["rgb"] = look.colours(outputs, has_background)
-        return with_unsigned_normals(outputs)
+        return with_unsigned_normals(averaged_outputs(outputs, rays))
 
     def get_rgba_image(self, outputs: dict[str, Tensor], output_name: str = "rgb") -> Tensor:
         """Returns the image with straight alpha. A learnt background is part of the picture, and stays in it."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nht_nerfstudio.render.cameras import CameraType
+from nht_nerfstudio.render.cameras import CameraType, Optics
 from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.scene.viewpoints import Viewpoint
 
@@ -37,11 +37,7 @@ class PhotoPixels(NamedTuple):
         radius = float((positions - centre).norm(dim=1).max())
         some = centres.detach()[:: 1 + len(centres) // _SAMPLED_CENTRES].cpu()
         distance = float((some - positions[0]).norm(dim=1).nanmedian().nan_to_num(1.0).clamp(min=1e-20))
-        # nerfstudio's panoramas have half a turn in a focal length.
-        angle = max(
-            (math.pi if optics.kind is CameraType.EQUIRECTANGULAR else 1) / abs(optics.intrinsics[0])
-            for optics, _ in viewpoints
-        )
+        angle = max(pixel_angle_of(optics) for optics, _ in viewpoints)
         return cls(_SLACK * angle, centre, _SLACK * radius, distance)
 
     def share_of_filter(self, view: View) -> float:
@@ -50,3 +46,8 @@ class PhotoPixels(NamedTuple):
         beyond = max(0.0, float((view.camera_to_world.detach()[:, 3].cpu() - self.centre).norm()) - self.radius)
         coarseness = view.ray_grid.pixel_angle / self.angle * (1 + beyond / self.distance)
         return max(0.0, 1 - 1 / coarseness**2)
+
+
+def pixel_angle_of(optics: Optics) -> float:
+    """nerfstudio's panoramas have half a turn in a focal length."""
+    return (math.pi if optics.kind is CameraType.EQUIRECTANGULAR else 1) / abs(optics.intrinsics[0])

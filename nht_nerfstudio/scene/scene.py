@@ -13,7 +13,7 @@ from torch.nn import functional
 from nht_nerfstudio.decoder.network import Probe, run_probe
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.primitives import Primitives
-from nht_nerfstudio.render.cameras import camera_from, view_from_camera
+from nht_nerfstudio.render.cameras import camera_from, optics_of, pose_of, view_from_camera
 from nht_nerfstudio.render.rasterize import rasterize
 from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.render.reference import MAX_FEATURE
@@ -26,7 +26,8 @@ from nht_nerfstudio.scene.outputs import as_rgb, outputs_of
 from nht_nerfstudio.scene.presentation import Presentation
 from nht_nerfstudio.scene.selection import in_box, mask_from
 from nht_nerfstudio.scene.similarity import similarity_from, transform_primitives, transform_viewpoint
-from nht_nerfstudio.scene.viewpoints import Viewpoint, ring, views_of
+from nht_nerfstudio.scene.supersampling import averaged_outputs, rays_per_side
+from nht_nerfstudio.scene.viewpoints import Viewpoint, resized, ring, views_of
 
 if TYPE_CHECKING:
     from nht_nerfstudio.render.cameras import Cameras
@@ -83,7 +84,8 @@ class Scene:
             [H, W, C] images: `rgb`; `depth`, the distance along each ray; `accumulation`, the opacity; and `normals`,
             unit vectors in the world's frame. Where nothing is hit, the depth is the image's largest and the normal 0.
         """
-        return draw(self, view_from_camera(camera, self.decoder.device), background)
+        view, rays = supersampled_view(self, camera)
+        return averaged_outputs(draw(self, view, background), rays)
 
     def render_features(self, camera: Cameras) -> Tensor:
         """Draws the semantic head's features [H, W, K] for one camera. At 512 channels that is 2 kB a pixel."""
@@ -202,6 +204,15 @@ def head_of(scene: Scene) -> Head:
     if scene.head is None:
         raise InputError("The scene has no semantic head. Add one by giving it to `nht features`.")
     return scene.head
+
+
+def supersampled_view(scene: Scene, camera: Cameras) -> tuple[View, int]:
+    """Returns the rays to draw for a camera, and how many of them go along a pixel's side."""
+    optics = optics_of(camera)
+    rays = rays_per_side(optics, scene.appearance, scene.viewpoints)
+    if rays > 1:
+        camera = camera_from(resized(optics, rays), pose_of(camera))
+    return view_from_camera(camera, scene.decoder.device), rays
 
 
 def draw(scene: Scene, view: View, background: Colour | None = None, probe: Probe | None = None) -> dict[str, Tensor]:

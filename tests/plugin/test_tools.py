@@ -15,6 +15,8 @@ from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import nht_nerfstudio
+from nht_nerfstudio.render.cameras import camera_from
+from nht_nerfstudio.scene.viewpoints import resized
 from tests.runs import shell, train, train_flags
 
 
@@ -131,3 +133,14 @@ def test_load_needs_neither_the_photos_nor_the_runs_old_place(capture, pipeline,
             "normals": (48, 64, 3),
         }
         assert torch.equal(outputs["rgb"], expected["rgb"])
+
+
+def test_a_small_picture_is_supersampled_unless_the_viewer_asks_for_it(pipeline, monkeypatch):
+    model = pipeline.model
+    optics, pose = model.scene.viewpoints[0]
+    small = camera_from(resized(optics, 0.25), pose)
+    wanted = model.scene.render(small)["rgb"]
+    assert torch.equal(model.get_outputs_for_camera(small)["rgb"], wanted)
+    monkeypatch.setattr(model.opening_view, "has_viewer", True)
+    in_the_viewer = model.get_outputs_for_camera(small)["rgb"]
+    assert in_the_viewer.shape == wanted.shape and not torch.equal(in_the_viewer, wanted)

@@ -33,9 +33,11 @@ class OpeningView(ViewerControl):
         self._current_scene = current_scene
         self._frusta_in_the_way: list[viser.CameraFrustumHandle] = []
         self._is_cleared = False
+        self.has_viewer = False
 
     def _setup(self, viewer: Viewer) -> None:
         super()._setup(viewer)
+        self.has_viewer = True
         # The scene is measured now, because training may be changing it when a page connects.
         self._extent = measure_extent(self._current_scene())
         self._after_frusta_are_added(self._find_frusta_in_the_way)
