@@ -131,7 +131,7 @@ def matched_scores(
         steady = [(pipeline.model.scene.render(camera)["rgb"].cpu(), photo) for camera, photo in photos]
         _save_sheet(run.config.with_name("scored.png"), pairs)
         plain = statistics.fmean(float(compare(*(image.permute(2, 0, 1) for image in pair)).psnr) for pair in pairs)
-        row = {"matched psnr": _matched_psnr(pairs), "steady matched psnr": _matched_psnr(steady), "psnr": plain}
+        row = {"matched psnr": matched_psnr(pairs), "steady matched psnr": _matched_psnr(steady), "psnr": plain}
         print(data.name, row, flush=True)
         yield {"capture": data.name} | row | {"steps": run.cost["steps"], "primitives": len(pipeline.model.scene)}
 
@@ -146,7 +146,7 @@ def _against_truth(run: Trained, data: Path) -> Row:
         outputs = [scene.render(camera_from(optics, _in_scene(scene, pose))) for pose in truth[f"{kind}_c2w"]]
         pairs = [(one["rgb"], torch.tensor(rgb) / 255) for one, rgb in zip(outputs, truth[f"{kind}_rgb"], strict=True)]
         _save_sheet(run.config.with_name(f"{kind}.png"), pairs)
-        row[kind] = _matched_psnr(pairs)
+        row[kind] = matched_psnr(pairs)
         if kind == "path" and (is_wall := truth["path_wall"]).any():
             depths = np.stack([one["depth"][..., 0] for one in outputs]) * float(scene.to_capture[:3, 0].norm())
             row["wall error %"] = 100 * float(np.median(np.abs(depths[is_wall] / truth["path_depth"][is_wall] - 1)))
@@ -158,7 +158,7 @@ def _in_scene(scene: Scene, pose: np.ndarray) -> Tensor:
     return torch.linalg.solve(scene.to_capture, torch.tensor([*pose.tolist(), [0, 0, 0, 1]]).double())[:3].float()
 
 
-def _matched_psnr(pairs: list[tuple[Tensor, Tensor]]) -> float:
+def matched_psnr(pairs: list[tuple[Tensor, Tensor]]) -> float:
     planes = [(render.permute(2, 0, 1), photo.permute(2, 0, 1)) for render, photo in pairs]
     return statistics.fmean(float(compare(colour_matched(render, photo), photo).psnr) for render, photo in planes)
 

@@ -1,13 +1,13 @@
 """The size and quality of a run's exports.
 
-Quality is the mean PSNR over the held-out photos. The PLY file is drawn by the classic renderer, not by ours.
+Quality is the mean PSNR over the held-out photos, with colours matched, since their exposures would hide a loss.
+The PLY file is drawn by the classic renderer, not by ours.
 """
 
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-import torch
 from nerfstudio.cameras.cameras import Cameras
 from nerfstudio.utils.eval_utils import eval_setup
 from torch import Tensor
@@ -15,6 +15,7 @@ from torch import Tensor
 from benchmarks.harness.results import Row
 from benchmarks.harness.running import output_folder, report
 from benchmarks.harness.subjects import subject
+from benchmarks.quality.off_path import matched_psnr
 from benchmarks.sharing import classic
 from benchmarks.sharing.timed_export import timed_export
 from nht_nerfstudio import Scene, load
@@ -82,5 +83,4 @@ def _psnr_of(scene: Scene, photos: Photos) -> float:
 
 
 def _psnr(draw: Callable[[Cameras], Tensor], photos: Photos) -> float:
-    errors = torch.stack([(draw(camera.to("cpu")) - photo).square().mean() for camera, photo in photos])
-    return float(-10 * errors.log10().mean())
+    return matched_psnr([(draw(camera.to("cpu")), photo) for camera, photo in photos])
