@@ -131,7 +131,7 @@ def matched_scores(
         steady = [(pipeline.model.scene.render(camera)["rgb"].cpu(), photo) for camera, photo in photos]
         _save_sheet(run.config.with_name("scored.png"), pairs)
         plain = statistics.fmean(float(compare(*(image.permute(2, 0, 1) for image in pair)).psnr) for pair in pairs)
-        row = {"matched psnr": matched_psnr(pairs), "steady matched psnr": _matched_psnr(steady), "psnr": plain}
+        row = {"matched psnr": matched_psnr(pairs), "steady matched psnr": matched_psnr(steady), "psnr": plain}
         print(data.name, row, flush=True)
         yield {"capture": data.name} | row | {"steps": run.cost["steps"], "primitives": len(pipeline.model.scene)}
 
