@@ -41,7 +41,7 @@ def view(
         warn(f"{folder} cannot be written, so no edit can be saved. Give another folder with --output-dir.")
     server = listen(Session(scene, source, folder.resolve(), weights), host, port)
     _stop_once_on_signals()
-    serve(server, source.name)
+    serve(server)
 
 
 def _stop_once_on_signals() -> None:

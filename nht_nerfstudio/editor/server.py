@@ -77,9 +77,9 @@ def listen(session: Session, host: str, port: int) -> EditorServer:
     raise InputError(f"No port from {port} to {tried} is free. Give another --port.")
 
 
-def serve(server: EditorServer, title: str) -> None:
+def serve(server: EditorServer) -> None:
     """Serves until Ctrl-C, and then keeps any edits that were not saved."""
-    say(f"Showing {title} at {server.url}\nPress Ctrl-C to quit.")
+    say(f"Showing {server.session.name} at {server.url}\nPress Ctrl-C to quit.")
     with server, suppress(KeyboardInterrupt):
         server.serve_forever()
     server.session.rescue()
