@@ -9,17 +9,17 @@ from pathlib import Path
 
 from nerfstudio.cameras.cameras import Cameras
 from torch import Tensor
-from torch.nn import functional
 
 from benchmarks.harness.captures import open_capture
 from benchmarks.harness.results import Row
 from benchmarks.harness.running import report
 from benchmarks.harness.subjects import subject
 from benchmarks.harness.timing import median_seconds
+from benchmarks.quality.off_path import matched_psnr
 from nht_nerfstudio import Scene, load
 from nht_nerfstudio.render.cameras import view_from_camera
 from nht_nerfstudio.scene.scene import draw
-from nht_nerfstudio.training.photometric import colour_matched, compare
+from nht_nerfstudio.scene.supersampling import averaged
 
 _FACTORS = (1, 2, 3, 4)
 
@@ -41,7 +41,7 @@ def antialiasing(pairs: tuple[Path, ...], /) -> None:
         scene = load(source, device="cpu")
         plain = replace(scene, appearance=replace(scene.appearance, pixel_filter=0.0))
         renderers = {"none": plain.render, "filter": partial(_with_one_ray, scene), "Scene.render": scene.render}
-        views = [(camera, batch["image"].permute(2, 0, 1)) for camera, batch in open_capture(data).eval_dataloader]
+        views = [(camera, batch["image"]) for camera, batch in open_capture(data).eval_dataloader]
         for factor in _FACTORS:
             for name, render in renderers.items():
                 results = [_measure(plain, render, camera, photo, factor) for camera, photo in views]
@@ -60,8 +60,7 @@ def _measure(plain: Scene, render: _Renderer, camera: Cameras, photo: Tensor, fa
     """Returns the PSNRs of a full render that is scaled down and of a small one, and the small one's seconds."""
     small = copy.deepcopy(camera)
     small.rescale_output_resolution(1 / factor)
-    wanted = functional.avg_pool2d(photo, factor)
-    scaled_down = functional.avg_pool2d(plain.render(camera)["rgb"].permute(2, 0, 1), factor)
-    pictures = scaled_down, render(small)["rgb"].permute(2, 0, 1)
-    scores = [float(compare(colour_matched(picture, wanted), wanted).psnr) for picture in pictures]
+    wanted = averaged(photo, factor)
+    pictures = averaged(plain.render(camera)["rgb"], factor), render(small)["rgb"]
+    scores = [matched_psnr([(picture, wanted)]) for picture in pictures]
     return *scores, median_seconds(lambda: render(small), repeats=3)
