@@ -5,38 +5,31 @@ It needs VGG's weights, and evaluation goes on without it when they cannot be ha
 
 import hashlib
 import pickle
-import struct
+import shutil
 import uuid
 from http.client import HTTPException
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 from urllib.request import urlopen
 
 import torch
 from torch import Tensor, nn
 
 from nht_nerfstudio.console import say, warn
+from nht_nerfstudio.formats.loading import load_tensors
 
 VGG_URL = "https://download.pytorch.org/models/vgg16-397923af.pth"
 VGG_FILE = "vgg16-397923af.pth"
 FEATURES_FILE = "vgg16-features.pth"
 """This file has only the convolutions. Under VGG_FILE's name, it would break other programs that share the cache."""
 
-_SHA256_PREFIX = "397923af"
+_SHA256 = "397923af8e79cdbb6a7127f12361acd7a2f83e06b05044ddf496e83de57a5bf0"
 _TIMEOUT_SECONDS = 10  # A connection is given up after a silence of this length.
+_CHUNK_BYTES = 1 << 20
 _MIN_SIDE = 16  # VGG halves the image four times before the last layer that LPIPS reads.
-# This is what reading a file raises if it is cut off, is no pickle, or holds something else than VGG's weights.
-_DAMAGED_FILE_ERRORS = (
-    OSError,
-    EOFError,
-    pickle.UnpicklingError,
-    struct.error,
-    RuntimeError,
-    LookupError,
-    ValueError,
-    TypeError,
-    AttributeError,
-)
+_UNREADABLE_ERRORS = OSError, EOFError, pickle.UnpicklingError, RuntimeError, ValueError
+_OTHER_CONTENTS_ERRORS = LookupError, TypeError, AttributeError
 
 
 class Lpips:
@@ -81,7 +74,7 @@ def _network_or_warning() -> nn.Module | None:
     network = _empty_network()
     try:
         _load_convolutions(network.get_submodule("net"), file)
-    except _DAMAGED_FILE_ERRORS as error:
+    except (*_UNREADABLE_ERRORS, *_OTHER_CONTENTS_ERRORS) as error:
         _warn_of_absence(f"{file} could not be loaded and should be removed", error)
         return None
     return network
@@ -111,10 +104,25 @@ def _empty_network() -> nn.Module:
 
 
 def _load_convolutions(slices: nn.Module, file: Path) -> None:
-    vgg = torch.load(file, map_location="cpu", weights_only=True)
+    vgg = _weights_in(file)
     # torchmetrics' "slice2.5.weight" is torchvision's "features.5.weight".
     convolutions = {key: vgg[f"features.{key.partition('.')[2]}"].float() for key in slices.state_dict()}
     slices.load_state_dict(convolutions, assign=True)
+
+
+def _weights_in(file: Path) -> Any:
+    """The published file is in an old format, which only torch reads. Its checksum makes that safe on any torch."""
+    if _is_published(file):
+        return torch.load(file, map_location="cpu", weights_only=True)
+    return load_tensors(file)
+
+
+def _is_published(file: Path) -> bool:
+    digest = hashlib.sha256()
+    with file.open("rb") as stream:
+        while chunk := stream.read(_CHUNK_BYTES):
+            digest.update(chunk)
+    return digest.hexdigest() == _SHA256
 
 
 def _download(file: Path) -> None:
@@ -122,14 +130,11 @@ def _download(file: Path) -> None:
     with urlopen(VGG_URL, timeout=_TIMEOUT_SECONDS) as response:
         file.parent.mkdir(parents=True, exist_ok=True)
         partial = file.with_name(f"{file.name}.{uuid.uuid4().hex}.partial")
-        digest = hashlib.sha256()
         try:
             with partial.open("wb") as output:
                 say(f"Downloading VGG's weights for LPIPS (528 MB) to {file}.")
-                while chunk := response.read(1 << 20):
-                    output.write(chunk)
-                    digest.update(chunk)
-            if not digest.hexdigest().startswith(_SHA256_PREFIX):
+                shutil.copyfileobj(response, output, _CHUNK_BYTES)
+            if not _is_published(partial):
                 raise OSError("the download does not match its checksum")
             partial.replace(file)
         finally:

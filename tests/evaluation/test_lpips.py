@@ -19,6 +19,7 @@ from benchmarks.images import lpips_weights
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.evaluation import lpips
 from nht_nerfstudio.evaluation.lpips import FEATURES_FILE, VGG_FILE, Lpips
+from nht_nerfstudio.formats import loading
 
 IMAGE, TARGET = torch.rand(2, 3, 16, 21, generator=torch.Generator().manual_seed(0))
 
@@ -37,9 +38,9 @@ def stand_in_weights():
     }
 
 
-def saved(value):
+def saved(value, **options):
     buffer = io.BytesIO()
-    torch.save(value, buffer)
+    torch.save(value, buffer, **options)
     return buffer.getvalue()
 
 
@@ -159,10 +160,22 @@ def test_a_damaged_file_is_named_once(cache, printed, damage):
 def test_a_download_is_kept_for_the_next_run(cache, stand_in_server, monkeypatch):
     content = saved(stand_in_weights())
     stand_in_server.reply = io.BytesIO(content)
-    monkeypatch.setattr(lpips, "_SHA256_PREFIX", hashlib.sha256(content).hexdigest()[:8])
+    monkeypatch.setattr(lpips, "_SHA256", hashlib.sha256(content).hexdigest())
     assert Lpips()(IMAGE, TARGET) == Lpips()(IMAGE, TARGET) > 0
     assert len(stand_in_server.timeouts) == 1
     assert list(cache.iterdir()) == [cache / VGG_FILE]
+
+
+def test_an_old_torch_unpickles_only_the_published_file(cache, monkeypatch, printed):
+    """Before torch 2.6, `weights_only` does not stop a file from running code."""
+    monkeypatch.setattr(loading, "_TORCH_LOADS_SAFELY", False)
+    content = saved(stand_in_weights(), _use_new_zipfile_serialization=False)
+    (cache / VGG_FILE).write_bytes(content)
+    assert Lpips()(IMAGE, TARGET) is None
+    assert "should be removed" in printed()
+
+    monkeypatch.setattr(lpips, "_SHA256", hashlib.sha256(content).hexdigest())
+    assert Lpips()(IMAGE, TARGET) > 0
 
 
 class StandInStalledReply(io.BytesIO):
