@@ -13,7 +13,6 @@ from nht_nerfstudio.console import never_silent, say
 from nht_nerfstudio.data.archives import contents_digest, is_zip, unpack
 from nht_nerfstudio.data.capture import CAPTURE_RULES
 from nht_nerfstudio.data.files import reading
-from nht_nerfstudio.data.layouts import has_layout
 from nht_nerfstudio.errors import InputError
 from nht_nerfstudio.locks import writing_alone
 from nht_nerfstudio.media.formats import format_of
@@ -140,6 +139,9 @@ def _capture_within(data: Path) -> Path | None:
 
     A broken capture counts. Its fault is reported when it is read, and is not hidden by finding new poses.
     """
+    # The readers of captures bring in torch, whose half a gigabyte `nht poses` has no use for.
+    from nht_nerfstudio.data.layouts import has_layout
+
     if has_layout(data):
         return data
     folders = [data] if data.is_dir() else []
