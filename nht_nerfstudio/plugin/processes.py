@@ -6,6 +6,7 @@ import torch
 from nerfstudio.configs.base_config import MachineConfig
 from torch import distributed
 
+from nht_nerfstudio.console import say
 from nht_nerfstudio.training import ranks
 
 
@@ -41,6 +42,8 @@ def join(machine: MachineConfig, local_rank: int) -> None:
             rank=int(os.environ["RANK"]),
             world_size=int(os.environ["WORLD_SIZE"]),
         )
+        if machine.device_type == "cpu" and os.environ.get("LOCAL_WORLD_SIZE") == os.environ["WORLD_SIZE"]:
+            say("Several processes cannot take the native step, so one process with all the cores may be faster.")
 
 
 def leave() -> None:

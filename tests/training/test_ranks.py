@@ -93,6 +93,7 @@ def test_only_the_first_rank_writes_and_a_signal_to_the_other_stops_both(capture
             RANK=rank,
             LOCAL_RANK=rank,
             WORLD_SIZE="2",
+            LOCAL_WORLD_SIZE="2",
         )
         for rank in "01"
     ]
@@ -103,6 +104,7 @@ def test_only_the_first_rank_writes_and_a_signal_to_the_other_stops_both(capture
     (printed, status), (_, other) = finish(processes)
     assert status == other == 128 + signal.SIGTERM and "Training in 2 processes" in printed, printed
     assert f"Stopped after {checkpoint(next(tmp_path.rglob('config.yml'))).step + 1:,} of" in printed
+    assert "one process with all the cores may be faster" in printed
     assert not (tmp_path / "1").exists()
 
 

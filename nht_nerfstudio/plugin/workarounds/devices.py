@@ -42,8 +42,8 @@ def check_machine(machine: MachineConfig) -> None:
         return
     if machine.device_type != "cuda" or under_torchrun():
         raise InputError(
-            "--machine.num-devices and --machine.num-machines are for GPUs, without torchrun. On CPUs, leave them out "
-            "and run `torchrun --nproc-per-node N --no-python ns-train nht ...`."
+            "--machine.num-devices and --machine.num-machines are for GPUs, without torchrun. On CPUs, leave them out: "
+            "one process uses all the cores. To join machines, run `torchrun --nproc-per-node 1 --nnodes N ...`."
         )
     gpus = torch.cuda.device_count()
     if machine.num_devices > gpus:
