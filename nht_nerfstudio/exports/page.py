@@ -21,10 +21,9 @@ def _write(scene: Scene, path: Path, options: ExportOptions) -> None:
         page = Page(scene, title=path.stem)
         size = options.size or DEFAULT_SIZE
         room = Page.CHUNK_SHARE * room_in(path, size, page.overhead(size))
-        if options.size is None:
-            room = min(room, usual_bytes(scene))
-        for_preview = preview_bytes(scene, room)
-        scene, quantised = compressed(scene, room - for_preview)
+        aimed = min(room, usual_bytes(scene)) if options.size is None else room
+        for_preview = preview_bytes(scene, aimed)
+        scene, quantised = compressed(scene, room - for_preview, aimed - for_preview)
         page.write(file, scene, [preview_of(scene, for_preview), quantised] if for_preview else [quantised])
 
 

@@ -1,5 +1,6 @@
 """Sharing a number of bytes out between how many primitives a scene keeps and how many bits each gets."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -42,13 +43,14 @@ def usual_bytes(scene: Scene) -> float:
     return max(_SMALL_BYTES, len(scene) * (_bytes_for(scene, _USUAL_BITS) + _code_bytes(scene)))
 
 
-def compressed(scene: Scene, max_bytes: float | None = None) -> Compressed:
+def compressed(scene: Scene, max_bytes: float | None = None, aimed_bytes: float = math.inf) -> Compressed:
     """Codes a scene whose primitives are all drawable, so that they take at most `max_bytes`.
 
     With no limit, they take about `usual_bytes`, and all stay, in their order.
+    Below a limit, they take about `aimed_bytes`. None is dropped for going a little over that.
     """
     code_bytes = _code_bytes(scene)
-    budget = usual_bytes(scene) if max_bytes is None else (1 - _MARGIN) * max_bytes
+    budget = usual_bytes(scene) if max_bytes is None else (1 - _MARGIN) * min(max_bytes, aimed_bytes)
     quantised = finely_quantised(scene.primitives, scene.appearance)
     teacher = None
     with threads_to_kernels(), torch.enable_grad():

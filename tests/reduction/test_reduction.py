@@ -108,6 +108,14 @@ def test_a_page_has_a_limit_of_its_own_and_room_for_a_preview(large_scene, tmp_p
     assert "reduced from 16,000" in capsys.readouterr().out
 
 
+def test_a_page_far_below_its_limit_keeps_every_primitive_if_the_rounding_overshoots(
+    large_scene, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setattr(sizing, "rounded", lambda teacher, scene, size: rounding.rounded(teacher, scene, 1.1 * size))
+    export(large_scene(2000), tmp_path / "a.html")
+    assert "reduced" not in capsys.readouterr().out
+
+
 def test_a_bake_takes_no_more_splats_than_its_card_has_room_for(monkeypatch):
     monkeypatch.setattr(bake.memory, "free_bytes", lambda _: 1)
     monkeypatch.setattr(bake.memory, "affordable_primitives", lambda *_: 150)
