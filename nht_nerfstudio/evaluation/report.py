@@ -26,6 +26,8 @@ _FAR_BELOW = 7.0
 _MIN_GAIN = 1.0
 # The median held-out photo may score this many decibels under the median training photo.
 _MAX_GAP = 6.0
+# From this score on a view looks right, however much better the training photos are fitted.
+_GOOD_PSNR = 30.0
 _MAX_NAMES = 6
 _PICTURE_SIDE = 640
 
@@ -150,7 +152,8 @@ def diagnose(scores: Sequence[ViewScore], training_scores: Sequence[ViewScore]) 
             "cameras in the viewer, and find the poses again if they are wrong."
         )
     # A few misposed views would drag a mean down, and they have a warning of their own.
-    if training_scores and (trained := _median_psnr(training_scores)) > (held_out := _median_psnr(scores)) + _MAX_GAP:
+    held_out = _median_psnr(scores)
+    if training_scores and held_out < _GOOD_PSNR and (trained := _median_psnr(training_scores)) > held_out + _MAX_GAP:
         warnings.append(
             f"The held-out photos typically score {held_out:.1f} dB, far below the training photos' {trained:.1f} dB, "
             "so the scene looks right only from where those were taken. Most likely they are too few or too far "

@@ -76,12 +76,12 @@ def test_a_run_reports_what_ns_eval_scores(run):
 
 
 def test_held_out_photos_far_below_the_training_photos_get_a_warning():
-    def warnings(trained):
-        held_out, training = ([ViewScore("a", psnr, 0.5, psnr, 10.0, 1.0)] for psnr in (15.0, trained))
-        return diagnose(held_out, training)
+    def warnings(held_out, trained):
+        return diagnose(*([ViewScore("a", psnr, 0.5, psnr, 10.0, 1.0)] for psnr in (held_out, trained)))
 
-    assert not warnings(19.0)
-    assert "score 15.0 dB, far below the training photos' 25.0 dB" in warnings(25.0)[0]
+    assert not warnings(15.0, 19.0)
+    assert "score 15.0 dB, far below the training photos' 25.0 dB" in warnings(15.0, 25.0)[0]
+    assert not warnings(33.0, 43.0)
 
 
 def test_a_few_misposed_views_are_not_taken_for_a_sparse_capture():
