@@ -1,6 +1,7 @@
 """Finding the photos and videos of a scene among whatever else a folder holds."""
 
 import hashlib
+import math
 import os
 import re
 from collections import Counter, defaultdict
@@ -8,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import cv2
 import numpy as np
 
 from nht_nerfstudio.data.files import natural_order, reading
@@ -31,10 +33,11 @@ _LIVE_SECONDS = 5
 _MIN_LIVE_PHOTOS = 5
 _MAX_THUMBNAILS = 2
 _NAME_ENDING = re.compile(r"(?:[-_. (]+[a-z].*|_[0-9]|\([0-9]\)|t[0-9]{2})?")
-_THUMBS = re.compile(r"thu?mb", re.IGNORECASE)
+_THUMBS = re.compile(r"thu?mb|posters?$|previews?$|covers?$", re.IGNORECASE)
 _PASS = re.compile(r"(.+?)[-_.](?:depth|disparity|normals?)(?:_?[0-9]+)?", re.IGNORECASE)
 _RAW_PAIR_ENDING = re.compile(r"\.RAW-[0-9]+\..*")  # Some phones number the two files of a shot.
-_LEAST_KEPT = 0.2
+# A mask keeps a square with this share of the picture's shorter side. The letters of a title are thinner.
+_LEAST_KEPT_SIDE = 0.1
 _PREFERENCE = {suffix: place for place, suffix in enumerate(sum(SUFFIXES.values(), ()))}
 _SAMPLE_BYTES = 1 << 16
 _SAMPLES_PER_FILE = 16
@@ -134,14 +137,16 @@ def _without_masks(root: Path, images: list[Path], videos: list[Path]) -> list[P
 
 
 def _video_masks(root: Path, videos: list[Path]) -> dict[Path, Mask]:
-    """A picture of a video's own name that is nearly all black is the thumbnail of its fade-in, or of its title."""
+    """A picture of a video's own name with no solid white area is the thumbnail of its fade-in, or of its title."""
 
     def is_thumbnail(path: Path) -> bool:
         if may_be_mask(Path(os.path.relpath(path, root))):
             return False
         with decoding(path):
             pixels = open_photo(path, follow_colours=False).decode()[..., :3]
-        return bool(pixels.mean() < _LEAST_KEPT * np.iinfo(pixels.dtype).max)
+        is_white = pixels.max(axis=-1) > np.iinfo(pixels.dtype).max / 2
+        side = math.ceil(_LEAST_KEPT_SIDE * min(is_white.shape))
+        return not cv2.erode(is_white.astype(np.uint8), np.ones((side, side), np.uint8), borderValue=0).any()
 
     return {video: mask for video, mask in find_masks(root, videos).items() if not is_thumbnail(mask.path)}
 
@@ -154,7 +159,7 @@ def _without_passes(images: list[Path]) -> list[Path]:
 
 
 def _without_raw_twins(photos: list[Path]) -> list[Path]:
-    """A RAW file may lie in another folder than its JPEG. Two cameras may use one name, so the times must agree too."""
+    """A RAW file may lie in another folder than its JPEG. Two cameras may use one name, so no times may differ."""
 
     def shot(path: Path) -> str:
         return _RAW_PAIR_ENDING.sub("", path.stem).casefold()

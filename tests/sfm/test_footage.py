@@ -48,17 +48,35 @@ def test_the_clips_of_live_photos_are_left_out(tmp_path, ending):
 
 def test_photos_in_another_folder_are_no_thumbnails_unless_its_name_says_so(tmp_path, monkeypatch):
     monkeypatch.setattr("nht_nerfstudio.sfm.footage._LIVE_SECONDS", 0)
-    for folder in ("photos", "videos", "THMBNL"):
+    for folder in ("photos", "videos", "THMBNL", "posters"):
         (tmp_path / folder).mkdir()
-    fill(tmp_path, "photos/DJI_1.JPG", "photos/DJI_2.JPG", "videos/DJI_1.MP4", "videos/C1.MP4", "THMBNL/C1T01.JPG")
+    fill(
+        tmp_path,
+        "photos/DJI_1.JPG",
+        "photos/DJI_2.JPG",
+        "videos/DJI_1.MP4",
+        "videos/C1.MP4",
+        "THMBNL/C1T01.JPG",
+        "posters/C1.jpg",
+    )
     assert used(tmp_path) == ["DJI_1.JPG", "DJI_2.JPG", "C1.MP4", "DJI_1.MP4"]
 
 
-@pytest.mark.parametrize(("white_rows", "is_mask"), [(0, False), (4, False), (48, True)])
-def test_a_dark_thumbnail_is_not_its_videos_mask(tmp_path, white_rows, is_mask):
+@pytest.mark.parametrize(
+    ("white", "is_mask"),
+    [
+        (np.s_[:0], False),
+        (np.s_[:4], False),
+        (np.s_[20:50:3, 10:80], False),
+        (np.s_[:48], True),
+        (np.s_[30:42, 40:52], True),
+    ],
+    ids=["fade-in", "bar", "title", "large subject", "small subject"],
+)
+def test_a_dark_thumbnail_is_not_its_videos_mask(tmp_path, white, is_mask):
     fill(tmp_path, "walk.mp4")
     pixels = np.zeros((64, 96), np.uint8)
-    pixels[:white_rows] = 255
+    pixels[white] = 255
     Image.fromarray(pixels).save(tmp_path / "walk.png")
     assert used(tmp_path) == ["walk.mp4"]
     assert [bool(find_footage(source).masks) for source in (tmp_path, tmp_path / "walk.mp4")] == [is_mask] * 2
