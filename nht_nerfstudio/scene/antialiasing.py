@@ -18,6 +18,14 @@ from nht_nerfstudio.scene.viewpoints import Viewpoint
 # A held-out photo's pixels may be this much larger than a start camera's, and it may be this much further out.
 _SLACK = 1.1
 _SAMPLED_CENTRES = 256
+# nerfstudio's panoramas have half a turn in a focal length, and its half panoramas a quarter.
+_RADIANS_PER_FOCAL_LENGTH = {
+    CameraType.EQUIRECTANGULAR: math.pi,
+    CameraType.OMNIDIRECTIONALSTEREO_L: math.pi,
+    CameraType.OMNIDIRECTIONALSTEREO_R: math.pi,
+    CameraType.VR180_L: math.pi / 2,
+    CameraType.VR180_R: math.pi / 2,
+}
 
 
 class PhotoPixels(NamedTuple):
@@ -49,5 +57,4 @@ class PhotoPixels(NamedTuple):
 
 
 def pixel_angle_of(optics: Optics) -> float:
-    """nerfstudio's panoramas have half a turn in a focal length."""
-    return (math.pi if optics.kind is CameraType.EQUIRECTANGULAR else 1) / abs(optics.intrinsics[0])
+    return _RADIANS_PER_FOCAL_LENGTH.get(optics.kind, 1) / abs(optics.intrinsics[0])

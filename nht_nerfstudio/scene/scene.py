@@ -121,6 +121,7 @@ class Scene:
         """Moves, rotates and uniformly scales the scene, or a selection, by a [3, 4] or [4, 4] matrix.
 
         The whole scene takes its start cameras along, and gives the same picture from a camera that is moved likewise.
+        A levelled scene takes its floor along too, so the files that stand a scene upright still do.
         A part shares the decoder with the rest, so its highlights do not turn with it.
         """
         similarity = similarity_from(matrix)

@@ -6,7 +6,8 @@ import pytest
 import torch
 
 from nht_nerfstudio.cli.camera_path import CameraPath, draw_frames
-from nht_nerfstudio.render.cameras import camera_from, view_from_camera
+from nht_nerfstudio.render.cameras import CameraType, camera_from, view_from_camera
+from nht_nerfstudio.scene.antialiasing import pixel_angle_of
 from nht_nerfstudio.scene.scene import draw
 from nht_nerfstudio.scene.supersampling import averaged, averaged_outputs, rays_per_side
 from nht_nerfstudio.scene.viewpoints import Viewpoint, pinhole, resized
@@ -41,6 +42,13 @@ def test_only_small_pictures_of_coarse_pixels_get_more_rays(scene):
     )
     assert [rays_per_side(one, scene.appearance, photos) for one in (quarter, half, crop, wide)] == [2, 1, 1, 1]
     assert rays_per_side(quarter, replace(scene.appearance, filter_beyond_photos=False), photos) == 1
+
+
+@pytest.mark.parametrize("kind", ["PERSPECTIVE", "EQUIRECTANGULAR", "OMNIDIRECTIONALSTEREO_L", "VR180_R"])
+def test_a_pixels_angle_is_that_between_the_rays_in_the_pictures_middle(kind):
+    optics = pinhole(64, 32, 32.0)._replace(kind=CameraType[kind])
+    left, right = camera_from(optics, torch.eye(4)[:3]).generate_rays(0).directions[16, 31:33]
+    assert pixel_angle_of(optics) == pytest.approx(float((left - right).norm()), rel=0.01)
 
 
 def test_rays_that_hit_nothing_have_no_say_in_depth_and_normals():
