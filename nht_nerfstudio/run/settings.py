@@ -103,8 +103,6 @@ def resolve(request: Request, capture: CaptureSize) -> Settings:
         raise TypeError(f"A run has no settings named {sorted(unknown)}.")
     if "max_image_size" in request.chosen:
         inherited["downscale_factor"] = None  # A stored factor would override the size that the user gave.
-    if request.chosen.get("dropout") == 0:
-        inherited["least_dropout"] = 0.0  # This turns off the dropout that the effort brings, too.
 
     inherited |= {automatic: False for name, automatic in _AUTOMATIC.items() if name in request.chosen}
 

@@ -92,11 +92,11 @@ def test_rates_fall_with_the_passes_over_the_photos_and_ranks_share_out_the_deca
 
 
 def test_only_more_than_the_usual_effort_brings_dropout_and_never_to_the_papers_recipe():
-    def dropout(method, effort, **chosen):
-        return resolve(Request(method, effort=effort, chosen=chosen), ANY_CAPTURE).schedule.recipe.least_dropout
+    def dropout(method, effort):
+        return resolve(Request(method, effort=effort), ANY_CAPTURE).schedule.recipe.least_dropout
 
     assert 0 == dropout("nht", 0.3) == dropout("nht", 1) < dropout("nht", 3) < dropout("nht", 1000) <= 0.3
-    assert dropout("nht-paper", 3) == dropout("nht", 3, dropout=0.0) == 0
+    assert dropout("nht-paper", 3) == 0
 
 
 @pytest.mark.parametrize("photos", [700, 2000])
