@@ -32,6 +32,7 @@ class Dropout(Extension):
         rate = self._rate * min(1, step / (_FULL_AT * self._schedule.steps))
         draws = torch.rand(len(primitives.means), generator=generator_for(self._seed, step, Stream.DROPOUT))
         # Those that stay are made more opaque, so that the whole scene needs no change when none is dropped.
+        # So the photos cannot raise an opacity past about 1 - rate.
         opacities = (primitives.opacities.sigmoid() / (1 - rate)).clamp(1e-6, _MAX_OPACITY).logit()
         is_dropped = upload(draws < rate, opacities.device)
         return primitives.changed(opacities=opacities.masked_fill(is_dropped, _DROPPED_LOGIT))
