@@ -52,7 +52,7 @@ def film(path: Path, pictures: Iterable[np.ndarray], codec: str = "libx264") -> 
         stream = container.add_stream(codec, rate=30, options={"crf": "12"})
         for number, pixels in enumerate(pictures):
             if number == 0:
-                stream.height, stream.width, _ = pixels.shape
+                stream.codec_context.height, stream.codec_context.width, _ = pixels.shape
             container.mux(stream.encode(av.VideoFrame.from_ndarray(pixels, format="rgb24")))
         container.mux(stream.encode())
     return path

@@ -165,8 +165,8 @@ def write_video(path: Path, *, views: int = 72, width: int = 320, height: int = 
     path.parent.mkdir(parents=True, exist_ok=True)
     with av.open(f"file:{path}", "w") as container:
         stream = container.add_stream("libx264", rate=12, options={"crf": "12"})
-        stream.width = width
-        stream.height = height
+        stream.codec_context.width = width
+        stream.codec_context.height = height
         for view in orbit(views, width, height):
             container.mux(stream.encode(av.VideoFrame.from_ndarray(photograph(view), format="rgb24")))
         container.mux(stream.encode())

@@ -41,13 +41,14 @@ def _write_video(path: Path, pictures: Iterator[np.ndarray], rate: float) -> Non
     with whole_file(path) as file, av.open(file, "w", "mp4") as video:
         frame_rate = Fraction(rate).limit_denominator(1001)
         stream = video.add_stream("libx264", frame_rate, {"crf": "18", "preset": "fast"})
+        encoder = stream.codec_context
         for number, picture in enumerate(pictures):
             padded = _padded_to_even_sides(picture)
             if number == 0:
-                stream.height, stream.width, _ = padded.shape
-                stream.pix_fmt = "yuv420p"
+                encoder.height, encoder.width, _ = padded.shape
+                encoder.pix_fmt = "yuv420p"
                 # FFmpeg converts with BT.601's matrix, and a player takes untagged HD video for BT.709.
-                stream.codec_context.colorspace = _BT601
+                encoder.colorspace = _BT601
             video.mux(stream.encode(av.VideoFrame.from_ndarray(padded, "rgb24")))
         # Encoding nothing flushes the frames that the encoder still holds.
         video.mux(stream.encode())

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import av
 import cv2
@@ -26,6 +26,8 @@ _WHOLE_SHARE = 0.9
 _UNTAGGED = 2
 # FFmpeg's own decoders of VP8 and VP9 drop the alpha that WebM keeps beside the frames.
 _DECODERS_WITH_ALPHA = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
+# Before 19, PyAV refuses a file whose tags are not UTF-8, unless it gets this argument. 19 has no such argument.
+_ANY_TAGS: dict[str, Any] = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
 _MATROSKA_SEGMENT = re.compile(rb"\x18\x53\x80\x67\x01(.{7})", re.DOTALL)
 
 
@@ -40,7 +42,7 @@ class Video:
         with self._open() as container:
             streams = self._streams(container)
             stream = streams[number]
-            self.stream_sizes = [(other.width, other.height) for other in streams]
+            self.stream_sizes = [(other.codec_context.width, other.codec_context.height) for other in streams]
             self.seconds = _stated_seconds(container, stream)
             """The duration that the header states, or 0."""
             self._rate = float(stream.average_rate or _USUAL_RATE)
@@ -95,7 +97,7 @@ class Video:
     def _open(self) -> av.container.InputContainer:
         try:
             # The prefix keeps a colon in the name from being read as a protocol.
-            return av.open(f"file:{self.path}", options={"format_whitelist": DEMUXERS}, metadata_errors="replace")
+            return av.open(f"file:{self.path}", options={"format_whitelist": DEMUXERS}, **_ANY_TAGS)
         except av.FFmpegError as error:
             if _lacks_its_index(self.path):
                 raise InputError(
@@ -113,7 +115,7 @@ class Video:
         streams = [stream for stream in streams if not stream.disposition & av.stream.Disposition.attached_pic]
         if not streams:
             raise InputError(f"{self.path} has no video in it that can be decoded. Convert it to H.264 or HEVC.")
-        return sorted(streams, key=lambda stream: -stream.width * stream.height)
+        return sorted(streams, key=lambda stream: -stream.codec_context.width * stream.codec_context.height)
 
 
 def thumbnail(frame: av.VideoFrame) -> np.ndarray:

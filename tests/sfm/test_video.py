@@ -161,6 +161,15 @@ def test_every_container_tells_that_it_is_cut_short(clip, tmp_path, name, flags,
         assert video.is_damaged == is_cut
 
 
+@pytest.mark.parametrize("name", ["a.mp4", "a.mkv", "a.avi"])
+def test_a_title_that_is_not_utf8_does_no_harm(clip, tmp_path, name):
+    ffmpeg("-i", clip, "-metadata", "title=caf___", "-metadata:s:v", "title=caf___", tmp_path / name)
+    whole = (tmp_path / name).read_bytes()
+    assert b"caf___" in whole
+    (tmp_path / name).write_bytes(whole.replace(b"caf___", "café à".encode("latin-1")))
+    assert len(list(Video(tmp_path / name).frames())) == 20
+
+
 def test_an_mp4_without_its_index_is_said_to_be_cut_short(clip, tmp_path):
     (tmp_path / "a.mp4").write_bytes(clip.read_bytes()[:5000])
     with pytest.raises(InputError, match="cut short"):
