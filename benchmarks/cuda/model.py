@@ -140,7 +140,9 @@ def _optional_stretches(hit: list[Instruction]) -> tuple[int, int]:
 def by_stage(launches: list[Launch], arithmetic: dict[str, float]) -> dict[str, Row]:
     stages: dict[str, Row] = defaultdict(lambda: {"launches": 0, "GB": 0.0, "ms": 0.0})
     for name, nbytes in launches:
-        seconds = _SECONDS_PER_LAUNCH + max(nbytes / _BYTES_PER_SECOND, arithmetic.get(name, 0.0))
+        # `arithmetic` is for a whole picture, but the prior on directions also runs the decoder on a few pixels.
+        share = nbytes / max(1, *(other.nbytes for other in launches if other.name == name))
+        seconds = _SECONDS_PER_LAUNCH + max(nbytes / _BYTES_PER_SECOND, share * arithmetic.get(name, 0.0))
         for stage in (stages[name], stages["all"]):
             stage["launches"] += 1
             stage["GB"] += nbytes / 1e9
