@@ -24,6 +24,7 @@ from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.scene.scene import Scene, draw, draw_hidden, head_of
 from nht_nerfstudio.scene.viewpoints import resized
 from nht_nerfstudio.semantics.dino import load_dino
+from nht_nerfstudio.semantics.encoders import Choice
 from nht_nerfstudio.semantics.extract import extract_features
 from nht_nerfstudio.semantics.map_record import read_record
 from nht_nerfstudio.semantics.maps import FeatureMaps, find_maps
@@ -51,7 +52,7 @@ class _PlacedMap(NamedTuple):
 
 def semantic_trial(data: Path, maps: Path, steps: int) -> Trial:
     """Makes the maps that the folder lacks, as `nht features` does by default, and returns a run on them."""
-    extract_features(data, ENCODER, None, None, maps, None)
+    extract_features(data, Choice.of(ENCODER, None, None), None, maps)
     flags = "--max-num-iterations", steps, "--machine.device-type", "cpu"
     return Trial(data.name, data, (*flags, "--pipeline.datamanager.feature-folder", maps), "nht-lseg")
 
