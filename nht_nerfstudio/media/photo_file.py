@@ -145,7 +145,7 @@ def _deep_colour(path: Path, file_format: Format) -> np.ndarray | None:
 def _samples(image: Image.Image) -> np.ndarray:
     """16-bit grey comes as uint16, because Pillow would clip it on conversion."""
     if not image.mode.startswith("I"):
-        has_alpha = image.mode in ("RGBA", "RGBa", "LA", "PA") or "transparency" in image.info
+        has_alpha = image.has_transparency_data
         mode = "RGBA" if has_alpha else "RGB"
         return np.array(image if image.mode == mode else image.convert(mode))
     grey = np.asarray(image)
