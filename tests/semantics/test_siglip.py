@@ -75,9 +75,9 @@ def test_both_networks_are_those_of_transformers(folder):
     torch.testing.assert_close(alone, theirs.vision_model.head(tokens[:, 7:8]), atol=1e-3, rtol=0)
 
     texts = ["A red chair!", "Zoë's  café", "word " * 100]
-    ids = transformers.SiglipTokenizer.from_pretrained(folder)(texts, padding="max_length", truncation=True)[
-        "input_ids"
-    ]
+    # Their tokeniser reads a file of the hub's that ours has no need of, so the folder lacks it.
+    tokeniser = transformers.SiglipTokenizer.from_pretrained(siglip.SIGLIP)
+    ids = tokeniser(texts, padding="max_length", truncation=True)["input_ids"]
     expected = torch.nn.functional.normalize(theirs.text_model(torch.tensor(ids)).pooler_output)
     torch.testing.assert_close(embed_texts(siglip.SIGLIP, texts), expected, atol=1e-4, rtol=0)
 
