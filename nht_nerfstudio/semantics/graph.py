@@ -92,6 +92,15 @@ def minimum_cut(graph: Graph, gains: Tensor) -> Tensor:
     return reached[: graph.count]
 
 
+def minimum_cut_round(graph: Graph, core: Tensor, gains: Tensor) -> Tensor:
+    """Returns the mask `core`, and what is connected to it in the minimum cut that must hold it."""
+    # The core stays, since it gains more than all its ties could cost.
+    degrees = torch.from_numpy(graph.matrix().sum(1)).float()
+    grown = minimum_cut(graph, torch.where(core, degrees + gains.abs(), gains))
+    parts = graph.components(among=grown)
+    return core | (grown & torch.isin(parts, parts[core]))
+
+
 def walk_votes(graph: Graph, these: Tensor, those: Tensor) -> Tensor:
     """Returns, for each node, the chance that a random walk reaches the mask `these` first, less that for `those`.
 

@@ -18,7 +18,8 @@ from nht_nerfstudio.primitives import Primitives
 from nht_nerfstudio.render.ray_grid import View
 from nht_nerfstudio.scene.scene import Scene, drawable, head_of, median_sphere
 from nht_nerfstudio.semantics.clicks import Click, clicked_weights
-from nht_nerfstudio.semantics.graph import Graph, coarsened, minimum_cut, walk_votes
+from nht_nerfstudio.semantics.graph import Graph, coarsened, minimum_cut, minimum_cut_round, walk_votes
+from nht_nerfstudio.semantics.holes import with_holes_filled
 from nht_nerfstudio.semantics.query import Query
 from nht_nerfstudio.semantics.survey import Survey, coverage, feature_axes, survey, training_views, weighted_sums
 from nht_nerfstudio.semantics.ties import ties
@@ -136,12 +137,15 @@ class Selector:
         """
         areas = self._patch_areas
         part = _part_that_comes_away(self._graph, evidence, shares)
-        if areas[part].sum() > _VERY_LARGE * areas.sum():
+        if self._is_very_large(part):
             surplus = evidence[part].sum() / areas[part].sum()
             inner = _part_that_comes_away(self._graph, evidence - (surplus + _STRICTER) * areas, shares)
             if inner.any() and self._graph.cut_weight(inner) < self._graph.cut_weight(part):
                 return inner
         return part
+
+    def _is_very_large(self, patches: Tensor) -> bool:
+        return bool(self._patch_areas[patches].sum() > _VERY_LARGE * self._patch_areas.sum())
 
     def _completed(self, core: Tensor, shares: Tensor) -> Tensor:
         """Adds what touches the selection, and looks more like it, or a click's `shares`, than like the surroundings.
@@ -149,23 +153,14 @@ class Selector:
         As in GrabCut (Rother et al. 2004), the first cut teaches what the two sides look like, for a second one.
         """
         areas = self._patch_areas
-
-        def means(values: Tensor) -> Tensor:
-            return self._by_patch(values * self._areas[:, None]) / areas[:, None]
-
-        centres = means(self._centres)
+        centres = self._patch_means(self._centres)
         distances = (centres - centres[core].median(0).values).norm(dim=1)
         is_near = distances <= _SURROUNDINGS * distances[core].quantile(0.9)
-        looks = means(torch.cat([self._survey.features, _COLOUR_GAIN * self._survey.colours], dim=1))
+        looks = self._patch_means(torch.cat([self._survey.features, _COLOUR_GAIN * self._survey.colours], dim=1))
         core_area = areas[core].sum()
         positives = areas * core / core_area + _CLICK_SHARE * shares / shares.sum()
         chances = _logistic_fit(looks, positives, negatives=areas * (is_near & ~core) / core_area)
-        gains = areas * (2 * chances * is_near - 1)
-        # The core stays, since it gains more than all its ties could cost.
-        degrees = torch.from_numpy(self._graph.matrix().sum(1)).float()
-        grown = minimum_cut(self._graph, torch.where(core, degrees + gains.abs(), gains))
-        parts = self._graph.components(among=grown)
-        return core | (grown & torch.isin(parts, parts[core]))
+        return minimum_cut_round(self._graph, core, areas * (2 * chances * is_near - 1))
 
     def _best_cosines(self, clicked: list[Tensor]) -> Tensor:
         """Returns each primitive's cosine with the click that it is most like."""
@@ -219,7 +214,10 @@ class Selector:
                 break
             shares = untried * (places == strengths.argmax())
             likeness = self._surplus_likeness([shares[self._patch_from_seen] * relevancy], [], threshold)
-            found = self._object(self._by_patch(self._areas * surplus.lerp(likeness, _LIKENESS_SHARE)), shares)
+            evidence = self._by_patch(self._areas * surplus.lerp(likeness, _LIKENESS_SHARE))
+            found = self._object(evidence, shares)
+            if not self._is_very_large(found):  # All that a room holds lies within its floor and walls.
+                found = with_holes_filled(self._graph, found, evidence, self._patch_means(self._centres))
             found_strength = float(shares[found].sum())
             strongest = max(strongest, found_strength)
             # A place may hold several objects that touch, so the rest of it gets another turn.
@@ -249,6 +247,10 @@ class Selector:
 
     def _seen_weights(self, click: Click) -> Tensor:
         return clicked_weights(self.scene, click).cpu()[self._seen]
+
+    def _patch_means(self, values: Tensor) -> Tensor:
+        """Returns each patch's mean of the seen primitives' values [N, C], weighted by their areas."""
+        return self._by_patch(values * self._areas[:, None]) / self._patch_areas[:, None]
 
     def _by_patch(self, values: Tensor) -> Tensor:
         return values.new_zeros(self._graph.count, *values.shape[1:]).index_add(0, self._patch_from_seen, values)
