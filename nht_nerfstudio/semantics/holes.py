@@ -16,6 +16,7 @@ _MARGIN = 0.1
 # At most this share of a hole's nodes lie outside the hull.
 _MOST_OUTSIDE = 0.1
 _FEWEST_FOR_A_HULL = 8
+_POINTS_AT_ONCE = 1024
 
 
 def with_holes_filled(graph: Graph, part: Tensor, evidence: Tensor, centres: Tensor) -> Tensor:
@@ -27,14 +28,22 @@ def with_holes_filled(graph: Graph, part: Tensor, evidence: Tensor, centres: Ten
         return part
     gains = _EVIDENCE_SHARE * graph.cut_weight(part) / own_evidence * evidence
     added = minimum_cut_round(graph, part, gains) & ~part
+    if not added.any():
+        return part
+    is_outside = torch.zeros_like(added).masked_scatter(added, _lie_outside(centres[added], centres[part]))
     pieces = graph.components(among=added)
-    outside = torch.bincount(pieces, _lie_outside(centres, centres[part]).float())
-    return part | (added & (outside <= _MOST_OUTSIDE * torch.bincount(pieces))[pieces])
+    is_hole = torch.bincount(pieces, is_outside.float()) <= _MOST_OUTSIDE * torch.bincount(pieces)
+    return part | (added & is_hole[pieces])
 
 
 def _lie_outside(points: Tensor, corners: Tensor) -> Tensor:
-    """Returns [P] which points lie clearly outside the convex hull of the corners."""
-    corners, points = (values - corners.median(0).values for values in (corners, points))
-    # With QJ, Qhull jitters the corners, so that they may lie in one plane.
-    faces = torch.from_numpy(ConvexHull(corners.numpy(), qhull_options="QJ").equations).float()
-    return (points @ faces[:, :3].T + faces[:, 3]).amax(1) > _MARGIN * corners.norm(dim=1).median()
+    """Returns [P] which points lie outside the convex hull of the corners, with its margin."""
+    middle = corners.median(0).values
+    margin = _MARGIN * (corners - middle).norm(dim=1).median()
+    # The corners are thickened. Moving the faces out instead would stretch a flat hull far along its plane.
+    cube = torch.cartesian_prod(*[torch.tensor([-1.0, 1.0])] * 3)
+    thickened = ((corners - middle)[:, None] + margin * cube).flatten(0, 1)
+    # With QJ, Qhull jitters its input, so that no arrangement of the corners is an error.
+    faces = torch.from_numpy(ConvexHull(thickened.numpy(), qhull_options="QJ").equations).float()
+    heights = (some @ faces[:, :3].T + faces[:, 3] for some in (points - middle).split(_POINTS_AT_ONCE))
+    return torch.cat([some.amax(1) > 0 for some in heights])
