@@ -137,7 +137,7 @@ def _without_masks(root: Path, images: list[Path], videos: list[Path]) -> list[P
 
 
 def _video_masks(root: Path, videos: list[Path]) -> dict[Path, Mask]:
-    """A picture of a video's own name with no solid white area is the thumbnail of its fade-in, or of its title."""
+    """A dark picture of a video's own name with no solid white area is the thumbnail of its fade-in or its title."""
 
     def is_thumbnail(path: Path) -> bool:
         if may_be_mask(Path(os.path.relpath(path, root))):
@@ -145,6 +145,8 @@ def _video_masks(root: Path, videos: list[Path]) -> dict[Path, Mask]:
         with decoding(path):
             pixels = open_photo(path, follow_colours=False).decode()[..., :3]
         is_white = pixels.max(axis=-1) > np.iinfo(pixels.dtype).max / 2
+        if is_white.mean() > 0.5:
+            return False
         side = math.ceil(_LEAST_KEPT_SIDE * min(is_white.shape))
         return not cv2.erode(is_white.astype(np.uint8), np.ones((side, side), np.uint8), borderValue=0).any()
 

@@ -70,8 +70,9 @@ def test_photos_in_another_folder_are_no_thumbnails_unless_its_name_says_so(tmp_
         (np.s_[20:50:3, 10:80], False),
         (np.s_[:48], True),
         (np.s_[30:42, 40:52], True),
+        (np.s_[:, np.arange(96) % 5 > 0], True),
     ],
-    ids=["fade-in", "bar", "title", "large subject", "small subject"],
+    ids=["fade-in", "bar", "title", "large subject", "small subject", "all but a fence"],
 )
 def test_a_dark_thumbnail_is_not_its_videos_mask(tmp_path, white, is_mask):
     fill(tmp_path, "walk.mp4")
