@@ -43,7 +43,8 @@ def check_machine(machine: MachineConfig) -> None:
     if machine.device_type != "cuda" or under_torchrun():
         raise InputError(
             "--machine.num-devices and --machine.num-machines are for GPUs, without torchrun. On CPUs, leave them out: "
-            "one process uses all the cores. To join machines, run `torchrun --nproc-per-node 1 --nnodes N ...`."
+            "one process uses all the cores. To join machines, run "
+            "`torchrun --nproc-per-node 1 --nnodes N ... --no-python ns-train nht ...`."
         )
     gpus = torch.cuda.device_count()
     if machine.num_devices > gpus:
