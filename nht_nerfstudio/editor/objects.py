@@ -15,6 +15,7 @@ from nht_nerfstudio.novel_views.extent import measure_extent
 from nht_nerfstudio.novel_views.visit import plan_visit
 from nht_nerfstudio.scene.scene import Scene, subset
 from nht_nerfstudio.semantics.clicks import Click, hits
+from nht_nerfstudio.semantics.hulls import lie_within
 from nht_nerfstudio.semantics.objects import Selector
 from nht_nerfstudio.semantics.query import not_here, text_query
 from nht_nerfstudio.semantics.survey import training_views, weighted_sums
@@ -97,10 +98,10 @@ def _inside(scene: Scene, shell: Tensor) -> Tensor:
     points = centres[shell][:: 1 + int(shell.sum()) // _HULL_POINTS]
     distances = (points - points.mean(0)).norm(dim=1)
     try:
-        faces = torch.from_numpy(ConvexHull(points[distances <= distances.quantile(1 - _STRAYS)]).equations).float()
+        hull = ConvexHull(points[distances <= distances.quantile(1 - _STRAYS)])
     except (QhullError, RuntimeError):  # It is flat, or has too few primitives.
         return torch.zeros_like(shell)
-    in_hull = torch.cat([(part @ faces[:, :3].T + faces[:, 3] <= 0).all(1) for part in centres.split(10_000)])
+    in_hull = lie_within(hull, centres)
     if not (in_hull & ~shell).any():
         return in_hull
     exposed = torch.zeros(len(scene)).masked_scatter(~shell, _seen_weights(subset(scene, ~shell)))

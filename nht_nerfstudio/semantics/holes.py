@@ -7,7 +7,9 @@ import torch
 from scipy.spatial import ConvexHull
 from torch import Tensor
 
+from nht_nerfstudio.scene.scene import median_sphere
 from nht_nerfstudio.semantics.graph import Graph, minimum_cut_round
+from nht_nerfstudio.semantics.hulls import lie_within
 
 # The evidence counts this share of what it must for the object to come away, so the ties decide more.
 _EVIDENCE_SHARE = 0.5
@@ -16,7 +18,6 @@ _MARGIN = 0.1
 # At most this share of a hole's nodes lie outside the hull.
 _MOST_OUTSIDE = 0.1
 _FEWEST_FOR_A_HULL = 8
-_POINTS_AT_ONCE = 1024
 
 
 def with_holes_filled(graph: Graph, part: Tensor, evidence: Tensor, centres: Tensor) -> Tensor:
@@ -38,12 +39,9 @@ def with_holes_filled(graph: Graph, part: Tensor, evidence: Tensor, centres: Ten
 
 def _lie_outside(points: Tensor, corners: Tensor) -> Tensor:
     """Returns [P] which points lie outside the convex hull of the corners, with its margin."""
-    middle = corners.median(0).values
-    margin = _MARGIN * (corners - middle).norm(dim=1).median()
+    middle, radius = median_sphere(corners)
     # The corners are thickened. Moving the faces out instead would stretch a flat hull far along its plane.
     cube = torch.cartesian_prod(*[torch.tensor([-1.0, 1.0])] * 3)
-    thickened = ((corners - middle)[:, None] + margin * cube).flatten(0, 1)
+    thickened = ((corners - middle)[:, None] + _MARGIN * radius * cube).flatten(0, 1)
     # With QJ, Qhull jitters its input, so that no arrangement of the corners is an error.
-    faces = torch.from_numpy(ConvexHull(thickened.numpy(), qhull_options="QJ").equations).float()
-    heights = (some @ faces[:, :3].T + faces[:, 3] for some in (points - middle).split(_POINTS_AT_ONCE))
-    return torch.cat([some.amax(1) > 0 for some in heights])
+    return ~lie_within(ConvexHull(thickened.numpy(), qhull_options="QJ"), points - middle)

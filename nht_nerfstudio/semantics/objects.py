@@ -88,6 +88,7 @@ class Selector:
         patch_count = min(max(self._tree.n // _PRIMITIVES_PER_PATCH, _MIN_PATCHES), _MAX_PATCHES)
         self._graph, self._patch_from_seen = coarsened(ties(self._tree, self._survey), patch_count)
         self._patch_areas = self._by_patch(self._areas)
+        self._patch_centres = self._patch_means(self._centres)
         self._last_text: tuple[Query, float, Tensor] | None = None
 
     def select(self, clicks: Sequence[Click], text: Query | None, threshold: float) -> Selection:
@@ -153,7 +154,7 @@ class Selector:
         As in GrabCut (Rother et al. 2004), the first cut teaches what the two sides look like, for a second one.
         """
         areas = self._patch_areas
-        centres = self._patch_means(self._centres)
+        centres = self._patch_centres
         distances = (centres - centres[core].median(0).values).norm(dim=1)
         is_near = distances <= _SURROUNDINGS * distances[core].quantile(0.9)
         looks = self._patch_means(torch.cat([self._survey.features, _COLOUR_GAIN * self._survey.colours], dim=1))
@@ -217,7 +218,7 @@ class Selector:
             evidence = self._by_patch(self._areas * surplus.lerp(likeness, _LIKENESS_SHARE))
             found = self._object(evidence, shares)
             if not self._is_very_large(found):  # All that a room holds lies within its floor and walls.
-                found = with_holes_filled(self._graph, found, evidence, self._patch_means(self._centres))
+                found = with_holes_filled(self._graph, found, evidence, self._patch_centres)
             found_strength = float(shares[found].sum())
             strongest = max(strongest, found_strength)
             # A place may hold several objects that touch, so the rest of it gets another turn.
